@@ -1,0 +1,1 @@
+"""One case a file: a model, its questions and their exact answers."""

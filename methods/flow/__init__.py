@@ -1,0 +1,1 @@
+"""Methods that solve the flow of a generating function or functional."""

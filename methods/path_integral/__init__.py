@@ -1,0 +1,1 @@
+"""The forward and backward path integrals as numerical methods."""

@@ -1,0 +1,1 @@
+"""Methods that sample or sum the paths of the jump process."""

@@ -1,0 +1,1 @@
+"""WKB and stationary-path methods for tails and long lifetimes."""

@@ -1,0 +1,81 @@
+"""Moments and expectations summed from a law."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from masterbench.answer import Answer, Density, Distribution, Expectation, Moments
+from masterbench.arrays import Floats
+from masterbench.model import Network
+from masterbench.model.expression import Expr, Name
+from masterbench.problem import Problem
+
+
+def cell_widths(law: Density) -> Floats:
+    """Quadrature weights: the cells' own widths, or those of the trapezoidal rule."""
+    if law.edges is not None:
+        return np.diff(law.edges)
+    return np.diff(
+        np.concatenate([law.grid[:1], (law.grid[1:] + law.grid[:-1]) / 2, law.grid[-1:]])
+    )
+
+
+def average(problem: Problem, law: Answer) -> Moments | Expectation:
+    """The moments or the observable that ``problem`` asks for, from the law at its times."""
+    if not isinstance(law, Distribution | Density):
+        raise TypeError(f"expected a law, not {type(law).__name__}")
+    model = problem.model
+    formulas: list[Expr] = [Name(name) for name in model.names]
+    if problem.observable is not None:
+        formulas = [problem.observable]
+    elif isinstance(model, Network):
+        formulas += model.rules.values()
+    sums = np.array(
+        [
+            [_sums(problem, law, row, formula) for formula in formulas]
+            for row in range(len(problem.times))
+        ]
+    )
+    mean, variance, mean_error, variance_error = sums.transpose(2, 0, 1)
+    # A bound on the total variation does not bound an unbounded observable, so none is kept.
+    shared: dict[str, Any] = {
+        "samples": law.samples,
+        "limit": law.limit,
+        "warnings": law.warnings,
+        "details": law.details,
+    }
+    sampled = law.samples is not None
+    if problem.observable is not None:
+        return Expectation(mean[:, 0], mean_error[:, 0] if sampled else None, **shared)
+    if sampled:
+        return Moments(mean, variance, mean_error, variance_error, **shared)
+    return Moments(mean, variance, **shared)
+
+
+def _sums(
+    problem: Problem, law: Distribution | Density, row: int, formula: Expr
+) -> tuple[float, float, float, float]:
+    """The mean, the variance and their standard errors."""
+    time = problem.times[row]
+    if isinstance(law, Distribution):
+        values, widths = problem.network.evaluate(formula, law.states, time), np.ones(1)
+        weights = law.probabilities[row]
+    else:
+        values, widths = problem.diffusion.evaluate(formula, law.grid, time), cell_widths(law)
+        weights = law.density[row] * widths
+    values = np.where(weights == 0, 0.0, values)
+    mass = weights.sum()
+    # Summing about the mode keeps the variance of a large count, and a constant stays exact.
+    origin = values[np.argmax(np.nan_to_num(weights))]
+    offset = weights @ (values - origin) / mass
+    centred = values - origin - offset
+    variance = weights @ centred**2 / mass
+    if law.standard_errors is not None:
+        # The errors of a weighted estimator are correlated; their sum bounds the true one.
+        errors = law.standard_errors[row] * widths
+        return origin + offset, variance, errors @ abs(centred), errors @ abs(centred**2 - variance)
+    draws = law.samples or np.inf
+    spread = max(weights @ centred**4 / mass - variance**2, 0.0)
+    return origin + offset, variance, np.sqrt(abs(variance) / draws), np.sqrt(spread / draws)

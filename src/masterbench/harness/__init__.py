@@ -1,0 +1,1 @@
+"""The runner, the scores, the stored results and the regression check."""

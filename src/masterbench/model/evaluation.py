@@ -1,0 +1,114 @@
+"""What can be made of an expression: numbers, source code for numba, and text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from masterbench.arrays import Floats
+
+from .expression import Call, Expr, Name, Number, Time
+from .functions import COMPARISONS, FUNCTIONS
+
+_INFIX = {"add": "+", "mul": "*", "div": "/", "pow": "^", "and": "and", "or": "or"} | COMPARISONS
+_LARGEST_UNROLLED_POWER = 16
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], time: float | Floats = 0.0) -> Floats:
+    """Evaluate with broadcasting. Overflow gives inf and an undefined value NaN, silently."""
+
+    def visit(node: Expr) -> Any:
+        match node:
+            case Number(value):
+                return np.float64(value)
+            case Name(name):
+                return np.asarray(values[name], dtype=np.float64)
+            case Time():
+                return np.asarray(time, dtype=np.float64)
+            case Call(function, arguments):
+                return FUNCTIONS[function].compute(*map(visit, arguments))
+
+    with np.errstate(all="ignore"):
+        return np.asarray(visit(expr), dtype=np.float64)
+
+
+def bind(expr: Expr, constants: Mapping[str, float]) -> Expr:
+    """Put in the constants, and fold every part that is then a number."""
+    if isinstance(expr, Name) and expr.name in constants:
+        return Number(float(constants[expr.name]))
+    if not isinstance(expr, Call):
+        return expr
+    bound = Call(expr.function, tuple(bind(argument, constants) for argument in expr.arguments))
+    if all(isinstance(argument, Number) for argument in bound.arguments):
+        return Number(float(evaluate(bound, {})))
+    return bound
+
+
+def literal(value: float) -> str:
+    """A float as Python source."""
+    if math.isnan(value):
+        return "np.nan"
+    if math.isinf(value):
+        return "np.inf" if value > 0 else "(-np.inf)"
+    return f"({float(value)!r})"
+
+
+def to_source(
+    expr: Expr,
+    slots: Mapping[str, str],
+    time: str = "t",
+    number: Callable[[float], str] = literal,
+) -> str:
+    """Source for numba. ``slots`` maps each name to float-valued code, so no user text gets in.
+
+    Pass a ``number`` that returns a slot to make the constants data.
+    """
+
+    def visit(node: Expr) -> str:
+        match node:
+            case Number(value):
+                return number(value)
+            case Name(name):
+                return slots[name]
+            case Time():
+                return time
+            case Call("pow", (base, Number(power))) if power in range(_LARGEST_UNROLLED_POWER + 1):
+                return f"({visit(base)} ** {int(power)})"
+            case Call(function, arguments):
+                return FUNCTIONS[function].source(*map(visit, arguments))
+
+    return visit(expr)
+
+
+def to_text(expr: Expr) -> str:
+    """The expression as a model file would have it."""
+
+    def operand(node: Expr) -> str:
+        text = to_text(node)
+        compound = isinstance(node, Call) and node.function in (*_INFIX, "neg", "not")
+        return f"({text})" if compound or text.startswith("-") else text
+
+    match expr:
+        case Number(value):
+            return repr(float(value)).removesuffix(".0")
+        case Name(name):
+            return name
+        case Time():
+            return "t"
+        case Call("neg", (inner,)):
+            return f"-{operand(inner)}"
+        case Call("not", (inner,)):
+            return f"not {operand(inner)}"
+        case Call("add", (first, *rest)):
+            return operand(first) + "".join(
+                f" - {operand(term.arguments[0])}"
+                if isinstance(term, Call) and term.function == "neg"
+                else f" + {operand(term)}"
+                for term in rest
+            )
+        case Call(function, arguments) if function in _INFIX:
+            return f" {_INFIX[function]} ".join(map(operand, arguments))
+    return f"{expr.function}({', '.join(map(to_text, expr.arguments))})"
