@@ -4,65 +4,113 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import re
+import warnings
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, Literal
 
 from masterbench.case import Case
-from masterbench.errors import unknown
+from masterbench.errors import InputError, MasterbenchWarning, shorten, unknown
 from masterbench.method import Method
+from masterbench.plugins import Plugin, installed_plugins
 
-Entry = TypeVar("Entry")
+Kind = Literal["method", "case"]
 
 FAMILIES = ("matrix", "paths", "low noise", "flow", "path integral", "rare event", "auto", "peers")
+_BASES: dict[Kind, type] = {"method": Method, "case": Case}
 
 
 @cache
-def built_in_modules(package: str) -> dict[str, str]:
-    """The module of each entry under ``masterbench.<package>``, by the entry's name."""
-    root = Path(importlib.import_module(f"masterbench.{package}").__path__[0])
+def built_in_modules(kind: Kind) -> dict[str, str]:
+    """The module of each built-in method or case, by its name."""
+    package = f"masterbench.{kind}s"
+    root = Path(importlib.import_module(package).__path__[0])
     modules = {}
     for path in sorted(root.rglob("*.py")):
         parts = path.relative_to(root).with_suffix("").parts
         if not any(part.startswith(("_", ".")) for part in parts):
-            modules[path.stem.replace("_", "-")] = ".".join(("masterbench", package, *parts))
+            modules[path.stem.replace("_", "-")] = ".".join((package, *parts))
     return modules
 
 
-def classes_in(module: ModuleType, base: type[Entry]) -> list[type[Entry]]:
-    """The concrete subclasses of ``base`` that ``module`` itself defines."""
-    return [
-        member
-        for member in vars(module).values()
-        if inspect.isclass(member)
-        and issubclass(member, base)
-        and member.__module__ == module.__name__
-        and not inspect.isabstract(member)
-    ]
-
-
-def _built_in(package: str, base: type[Entry], name: str) -> Entry:
-    modules = built_in_modules(package)
-    if name not in modules:
-        raise unknown(package.removesuffix("s"), name, modules)
-    for found in classes_in(importlib.import_module(modules[name]), base):
-        if getattr(found, "name", None) == name:
-            return found()
-    raise ImportError(f"{modules[name]} defines no {base.__name__} named {name!r}")
-
-
 def method_names() -> list[str]:
-    return list(built_in_modules("methods"))
+    return list(built_in_modules("method"))
 
 
 def case_names() -> list[str]:
-    return list(built_in_modules("cases"))
+    return list(built_in_modules("case"))
 
 
-def get_method(name: str) -> Method:
-    return _built_in("methods", Method, name)  # type: ignore[type-abstract]
+def get_method(name: str, plugins: Iterable[Plugin] = ()) -> Method:
+    method: Method = _find("method", name, plugins)()
+    return method
 
 
-def get_case(name: str) -> Case:
-    return _built_in("cases", Case, name)  # type: ignore[type-abstract]
+def get_case(name: str, plugins: Iterable[Plugin] = ()) -> Case:
+    case: Case = _find("case", name, plugins)()
+    return case
+
+
+def defined_by(plugin: Plugin) -> list[tuple[Kind, Any]]:
+    """The method and case classes of a plug-in."""
+    module = plugin.load()
+    found = [(kind, cls) for kind in _BASES for cls in _named_classes(module, kind)]
+    if not found:
+        raise InputError(f"plug-in {plugin.origin} defines no Method or Case with a name")
+    for _, cls in found:
+        if not isinstance(cls.name, str) or not re.fullmatch(r"[^\s,](.{0,62}[^\s,])?", cls.name):
+            raise InputError(f"plug-in {plugin.origin}: {shorten(cls.name)!r} is no usable name")
+    return found
+
+
+def duplicate(kind: Kind, name: str, plugin: Plugin) -> InputError:
+    return InputError(f"plug-in {plugin.origin}: there is already a {kind} named {name!r}")
+
+
+def _named_classes(module: ModuleType, kind: Kind) -> list[Any]:
+    return [
+        member
+        for member in dict.fromkeys(filter(inspect.isclass, vars(module).values()))
+        if issubclass(member, _BASES[kind])
+        and member.__module__ == module.__name__
+        and any(
+            "name" in vars(base) and base.__module__ == module.__name__ for base in member.mro()
+        )
+    ]
+
+
+def _find(kind: Kind, name: str, plugins: Iterable[Plugin]) -> Any:
+    modules = built_in_modules(kind)
+    added: dict[str, Any] = {}
+
+    def add(plugin: Plugin) -> None:
+        for cls in (cls for its_kind, cls in defined_by(plugin) if its_kind == kind):
+            if cls.name in modules or added.setdefault(cls.name, cls) is not cls:
+                raise duplicate(kind, cls.name, plugin)
+
+    for plugin in plugins:
+        try:
+            add(plugin)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"plug-in {plugin.origin} failed to load: {error!r}") from error
+    if name in modules:
+        for cls in _named_classes(importlib.import_module(modules[name]), kind):
+            if cls.name == name:
+                return cls
+        raise ImportError(f"{modules[name]} defines no {kind} named {name!r}")
+    for plugin in installed_plugins() if name not in added else ():
+        try:
+            add(plugin)
+        except InputError:
+            raise
+        except Exception as error:
+            message = f"plug-in {plugin.origin} failed to load: {error!r}"
+            warnings.warn(message, MasterbenchWarning, stacklevel=3)
+    if name not in added:
+        raise unknown(kind, name, [*modules, *added])
+    return added[name]

@@ -1,0 +1,3 @@
+from masterbench.cli import main
+
+main()

@@ -1,0 +1,86 @@
+"""``masterbench run``."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import (
+    Format,
+    FormatFlag,
+    PluginFlag,
+    SchedulerFlag,
+    SeedFlag,
+    print_table,
+    split_list,
+)
+
+_MOST_FAILURES_SHOWN = 50
+
+
+def command(
+    cases: Annotated[list[str] | None, typer.Option(metavar="A,B", show_default="all")] = None,
+    methods: Annotated[list[str] | None, typer.Option(metavar="A,B", show_default="all")] = None,
+    profile: Annotated[
+        str, typer.Option(metavar="quick|full", help="Full has more questions and samples.")
+    ] = "quick",
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where the tables and the report go.")
+    ] = Path("reports/latest"),
+    seed: SeedFlag = 0,
+    workers: Annotated[
+        int, typer.Option(metavar="N", help="Cells at once; more than 1 disturbs the timings.")
+    ] = 1,
+    scheduler: SchedulerFlag = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="For each cell.", show_default="by profile"),
+    ] = None,
+    memory: Annotated[float, typer.Option(metavar="MIB", help="For each cell.")] = 4096,
+    plugin: PluginFlag = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no stored row.")] = False,
+    report: Annotated[bool, typer.Option(help="Also write the HTML report.")] = True,
+    style: FormatFlag = Format.text,
+) -> None:
+    """Cross the cases with the methods, and write tables and a report. A rerun resumes."""
+    from masterbench.commands.run import run
+    from masterbench.harness.store import STATUSES, failures
+
+    try:
+        results = run(
+            split_list(cases) if cases else None,
+            split_list(methods) if methods else None,
+            profile,
+            out,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            timeout=timeout,
+            memory=memory,
+            plugins=plugin or (),
+            fresh=fresh,
+            report=report,
+        )
+    except KeyboardInterrupt:
+        print(f"interrupted; finished rows are in {out}, and a rerun resumes", file=sys.stderr)
+        raise typer.Exit(130) from None
+    failed, counts = failures(results), results["status"].value_counts()
+    if style is not Format.text:
+        print_table(results, style)
+    notes = sys.stdout if style is Format.text else sys.stderr
+    for row in failed.head(_MOST_FAILURES_SHOWN).to_dict("records"):
+        cell = f"{row['method']} on {row['case']}/{row['question']}"
+        print(f"{row['status']}: {cell}: {row['reason']}", file=notes)
+    tally = ", ".join(f"{counts[status]} {status}" for status in STATUSES if status in counts)
+    print(f"{len(results)} rows ({results['reused'].sum()} reused): {tally}", file=notes)
+    print(
+        f"{'report' if report else 'tables'}: {out / ('index.html' if report else '')}", file=notes
+    )
+    nothing_ran = (results["status"] == "not-applicable").all()
+    if nothing_ran:
+        print("error: no method applies to any of these cases, so nothing ran", file=sys.stderr)
+    if nothing_ran or len(failed):
+        raise typer.Exit(1)

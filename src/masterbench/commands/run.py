@@ -1,0 +1,73 @@
+"""Run the matrix of cases and methods."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from masterbench.harness.profiles import get_profile
+from masterbench.harness.runner import Plan, run_matrix
+from masterbench.harness.store import Store
+from masterbench.harness.worker import Limits
+from masterbench.plugins import installed_plugins, plugin_files
+from masterbench.settings import Option, Settings
+
+DEFAULT_OUT = "reports/latest"
+
+
+def run(
+    cases: str | Iterable[str] | None = None,
+    methods: str | Iterable[str] | None = None,
+    profile: str = "quick",
+    out: str | os.PathLike[str] = DEFAULT_OUT,
+    *,
+    seed: int = 0,
+    workers: int = 1,
+    scheduler: Any = None,
+    timeout: float | None = None,
+    memory: float = Limits.memory_mib,
+    plugins: Iterable[str | os.PathLike[str]] = (),
+    fresh: bool = False,
+    report: bool = True,
+) -> pd.DataFrame:
+    """Cross ``cases`` with ``methods`` (all by default), and give one row a question and method.
+
+    The tables and the report are written to ``out``. Rows stored there are reused while the code
+    behind them is unchanged, unless ``fresh`` is set. ``timeout`` (seconds) and ``memory`` (MiB)
+    limit each cell. More than one worker is faster, but the cells then disturb each other's times.
+    """
+    chosen = get_profile(profile)
+    checked = Settings(seed=seed, workers=workers)
+    positive = Option(1.0, "", least=0.001)
+    limits = Limits(
+        positive.convert("timeout", chosen.timeout if timeout is None else timeout),
+        positive.convert("memory", memory),
+    )
+    plan = Plan(
+        _names(cases),
+        _names(methods),
+        chosen,
+        limits,
+        [*installed_plugins(), *plugin_files(plugins)],
+        checked.seed,
+        checked.workers,
+        scheduler,
+        fresh,
+    )
+    results = run_matrix(plan, Store(Path(out)))
+    if report:
+        from masterbench.reporting.site import build_site
+
+        build_site(Store(Path(out)))
+    return results
+
+
+def _names(given: str | Iterable[str] | None) -> list[str] | None:
+    if given is None:
+        return None
+    names = given.split(",") if isinstance(given, str) else given
+    return [name.strip() for name in names if name.strip()]

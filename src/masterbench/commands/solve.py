@@ -1,0 +1,92 @@
+"""Solve one model with one method."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from masterbench.errors import MasterbenchWarning
+from masterbench.formats.models import ModelSource, load_model
+from masterbench.machine import available_cores
+from masterbench.method import Method
+from masterbench.model.diagnosis import model_warnings
+from masterbench.model.values import Value
+from masterbench.plugins import plugin_files
+from masterbench.problem import pose
+from masterbench.registry import get_method
+from masterbench.settings import (
+    DEFAULT_MAX_STATES,
+    DEFAULT_MAX_WORK,
+    DEFAULT_SAMPLES,
+    DEFAULT_TOL,
+    Settings,
+)
+from masterbench.solution import Solution
+from masterbench.solving import answer_with
+from masterbench.timing import timed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def find_solution(
+    model: ModelSource,
+    method: str | Method = "auto",
+    quantity: str = "distribution",
+    time: float | Iterable[float] = (),
+    *,
+    target: str | None = None,
+    observable: str | None = None,
+    tol: float = DEFAULT_TOL,
+    floor: float | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    set: Mapping[str, Value] | None = None,
+    hold: Iterable[str] = (),
+    workers: int | None = None,
+    scheduler: Any = None,
+    max_states: int = DEFAULT_MAX_STATES,
+    max_work: float = DEFAULT_MAX_WORK,
+    plugins: Iterable[str | os.PathLike[str]] = (),
+) -> Solution:
+    """Solve ``model``, which is a file, a case's name, a ``Network`` or a ``Diffusion``.
+
+    The arguments are the flags of ``masterbench solve``. The solution holds the answer as arrays.
+    """
+    settings = Settings(
+        tol=tol,
+        floor=floor,
+        samples=samples,
+        seed=seed,
+        workers=available_cores() if workers is None else workers,
+        scheduler=scheduler,
+        max_states=max_states,
+        max_work=max_work,
+        options=dict(options or {}),
+    )
+    loaded = load_model(model, set, hold)
+    problem = pose(loaded, quantity, time, target=target, observable=observable)
+    solver = get_method(method, plugin_files(plugins)) if isinstance(method, str) else method
+    answer, seconds, compile_seconds = timed(lambda: answer_with(solver, problem, settings))
+    doubts = tuple(dict.fromkeys([*model_warnings(loaded), *answer.warnings]))
+    return Solution(problem, settings, solver.name, answer, seconds, compile_seconds, doubts)
+
+
+def solve(
+    model: ModelSource,
+    method: str | Method = "auto",
+    quantity: str = "distribution",
+    time: float | Iterable[float] = (),
+    **flags: Any,
+) -> pd.DataFrame:
+    """Solve ``model`` and give the answer as a table; ``flags`` are those of ``find_solution``.
+
+    The table's ``attrs`` hold the method, the error bound, the warnings and the time taken.
+    """
+    solution = find_solution(model, method, quantity, time, **flags)
+    for doubt in solution.warnings:
+        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    return solution.table()

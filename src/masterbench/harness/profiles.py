@@ -1,0 +1,38 @@
+"""How much a run asks of each cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from masterbench.errors import unknown
+
+
+@dataclass(frozen=True)
+class Profile:
+    """``repeat_for`` is the time spent on repeats of a short solve, to time it well.
+
+    With ``sweep_all``, every question gets work-precision points, not only a case's first.
+    """
+
+    name: str
+    samples: int
+    max_work: float
+    timeout: float
+    repeat_for: float
+    sweep_tols: tuple[float, ...]
+    sweep_all: bool
+
+
+PROFILES = {
+    profile.name: profile
+    for profile in (
+        Profile("quick", 20_000, 1e9, 60, 0.01, (1e-3, 1e-6), sweep_all=False),
+        Profile("full", 200_000, 3e10, 600, 0.1, (1e-2, 1e-4, 1e-6, 1e-10), sweep_all=True),
+    )
+}
+
+
+def get_profile(name: str) -> Profile:
+    if name not in PROFILES:
+        raise unknown("profile", name, PROFILES)
+    return PROFILES[name]
