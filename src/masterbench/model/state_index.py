@@ -1,0 +1,64 @@
+"""Find the row of a state, in any dimension, through a hash table."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from masterbench.arrays import Ints
+from masterbench.jit import kernel
+
+Indices = NDArray[np.int32]
+ABSENT = -1
+
+
+class StateIndex:
+    """The rows of distinct ``states``."""
+
+    def __init__(self, states: Ints) -> None:
+        self._states = np.ascontiguousarray(states, dtype=np.int64)
+        self._table = hash_table(self._states, len(states), len(states))
+
+    def find(self, states: Ints) -> Ints:
+        """The row of each of ``states``, or -1 where it is absent."""
+        return _find(self._table, self._states, np.array(states, dtype=np.int64, order="C"))
+
+
+def hash_table(states: Ints, count: int, capacity: int) -> Indices:
+    """A table of the first ``count`` states, with room for ``capacity`` of them."""
+    table = np.full(1 << (2 * capacity).bit_length(), ABSENT, dtype=np.int32)
+    _enter(table, states, count)
+    return table
+
+
+@kernel(inline=True, _nrt=False)
+def slot_of(table: Indices, states: Ints, state: Ints) -> int:
+    """The slot that holds the row of ``state``, or the free one where it belongs."""
+    code = np.uint64(0)
+    for index in range(len(state)):
+        code = (code + np.uint64(state[index])) * np.uint64(0x9E3779B97F4A7C15)
+        code ^= code >> np.uint64(29)
+    mask = len(table) - 1
+    slot = np.int64(code >> np.uint64(16)) & mask
+    while table[slot] != ABSENT:
+        row, index = table[slot], 0
+        while index < len(state) and states[row, index] == state[index]:
+            index += 1
+        if index == len(state):
+            break
+        slot = (slot + 1) & mask
+    return slot  # type: ignore[return-value]
+
+
+@kernel
+def _enter(table: Indices, states: Ints, count: int) -> None:
+    for row in range(count):
+        table[slot_of(table, states, states[row])] = row
+
+
+@kernel
+def _find(table: Indices, states: Ints, wanted: Ints) -> Ints:
+    rows = np.empty(len(wanted), dtype=np.int64)
+    for number in range(len(wanted)):
+        rows[number] = table[slot_of(table, states, wanted[number])]
+    return rows
