@@ -1,0 +1,70 @@
+"""Draw all figures of a run, as SVG and PDF, on every core."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from masterbench.harness.store import Store
+from masterbench.harness.worker import Limits, Worker
+from masterbench.machine import available_cores
+
+from .ladder_plot import measured_orders, plot_orders, plot_scaling
+from .question_plot import plot_question
+from .stored_run import StoredRun, slug
+
+FOLDER = "figures"
+_FIGURES_WORTH_A_WORKER = 8
+
+
+class Figure(NamedTuple):
+    """``plot`` takes the run, the ``subject`` and the paths to write."""
+
+    kind: str
+    subject: tuple[str, ...]
+    plot: Callable[..., None]
+
+    @property
+    def name(self) -> str:
+        return slug(self.kind, *self.subject)
+
+
+def figures_of(run: StoredRun) -> list[Figure]:
+    answered = [
+        key
+        for key, rows in run.rows.items()
+        if any(row["error"] is not None for row in rows)
+        and run.store.answer_path(*key, None).is_file()
+    ]
+    sized = run.points_of(kind="size")[["case", "question"]].drop_duplicates()
+    return [
+        *(Figure("answers", key, plot_question) for key in answered),
+        *(Figure("scaling", key, plot_scaling) for key in sized.itertuples(index=False, name=None)),
+        *(Figure("order", (m,), plot_orders) for m in run.methods if len(measured_orders(run, m))),
+    ]
+
+
+def draw_all(run: StoredRun, figures: Sequence[Figure]) -> None:
+    count = min(available_cores(), len(figures) // _FIGURES_WORTH_A_WORKER)
+    if count < 2:
+        _draw(run.store.folder, figures)
+        return
+    limits = Limits(seconds=60.0 * len(figures))
+    with ThreadPoolExecutor(count) as pool, ExitStack() as stack:
+        workers = [stack.enter_context(Worker()) for _ in range(count)]
+        shares = [
+            pool.submit(worker.call, limits, _draw, run.store.folder, figures[first::count])
+            for first, worker in enumerate(workers)
+        ]
+        for share in shares:
+            share.result()
+
+
+def _draw(folder: Path, figures: Sequence[Figure]) -> None:
+    run = StoredRun(Store(folder))
+    for figure in figures:
+        paths = (folder / FOLDER / f"{figure.name}.{suffix}" for suffix in ("svg", "pdf"))
+        figure.plot(run, *figure.subject, *paths)

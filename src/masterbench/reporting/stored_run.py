@@ -1,0 +1,60 @@
+"""A stored run, as the pages and figures read it."""
+
+from __future__ import annotations
+
+import re
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from masterbench.answer import Answer
+from masterbench.case import Reference
+from masterbench.harness.answer_files import unpack, unpack_reference
+from masterbench.harness.fingerprint import digest
+from masterbench.harness.store import Store
+
+Row = dict[Any, Any]
+
+
+def slug(*names: str) -> str:
+    """A name that is safe in a path, a link and an id, and that differs for different names."""
+    plain = [re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:40] for name in names]
+    return "--".join(plain if plain == list(names) else [*filter(None, plain), digest(names)[:8]])
+
+
+class StoredRun:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.results = store.results()
+        self.points = store.points()
+        catalog = store.catalog()
+        self.cases: dict[str, Any] = catalog["cases"]
+        self.methods: dict[str, Any] = catalog["methods"]
+
+    @cached_property
+    def rows(self) -> dict[tuple[str, str], list[Row]]:
+        """The rows of each case and question, with None for what is missing."""
+        table = self.results.astype(object).where(self.results.notna(), None)
+        grouped: dict[tuple[str, str], list[Row]] = {}
+        for row in table.to_dict("records"):
+            grouped.setdefault((row["case"], row["question"]), []).append(row)
+        return grouped
+
+    def question(self, case: str, name: str) -> dict[str, Any]:
+        described = self.cases.get(case, {}).get("questions", ())
+        return next((question for question in described if question["name"] == name), {})
+
+    def points_of(self, **wanted: str) -> pd.DataFrame:
+        points = self.points
+        for column, value in wanted.items():
+            points = points[points[column] == value]
+        return points
+
+    def answer(self, case: str, question: str, method: str) -> Answer | None:
+        path = self.store.answer_path(case, question, method)
+        return unpack(path.read_bytes()) if path.is_file() else None
+
+    def reference(self, case: str, question: str) -> Reference | None:
+        path = self.store.answer_path(case, question, None)
+        return unpack_reference(path.read_bytes()) if path.is_file() else None

@@ -1,0 +1,37 @@
+"""A short summary of a run in Markdown, readable on a git host."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from masterbench.formats.output import write_text
+from masterbench.harness.store import Store
+
+from .question_plot import plot_question
+from .site import overview, templates
+from .stored_run import StoredRun
+
+_FIGURES = 3
+
+
+def write_summary(store: Store, folder: Path) -> None:
+    """Write README.md, with figures of the questions that the most methods answered."""
+    run = StoredRun(store)
+    answered = run.results.dropna(subset="error").groupby(["quantity", "case", "question"]).size()
+    ranked = answered.sort_values(ascending=False, kind="stable").reset_index()
+    shown = ranked.drop_duplicates("quantity").head(_FIGURES).to_dict("records")
+    for row in shown:
+        plot_question(run, row["case"], row["question"], folder / f"{row['quantity']}.png")
+
+    def count(method: str, statuses: list[str]) -> int:
+        return int(((run.results["method"] == method) & run.results["status"].isin(statuses)).sum())
+
+    environment = templates()
+    environment.filters["text"] = _as_markdown_text
+    page = environment.get_template("summary.md").render(overview(run), shown=shown, count=count)
+    write_text(folder / "README.md", page)
+
+
+def _as_markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", " ".join(text.split()))
