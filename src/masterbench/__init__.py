@@ -24,6 +24,7 @@ _EXPORTS = {
     "method": ("Method",),
     "model": ("Diffusion", "Event", "JointStart", "Network", "Poisson", "Reaction", "Species"),
     "model.declarations": ("Tabulated",),
+    "model.space": ("Graph", "Grid", "Ring", "SpatialNetwork"),
     "problem": ("Problem", "pose"),
     "settings": ("Option", "Settings"),
     "solving": ("answer_with", "NotApplicableError", "SolveError"),
