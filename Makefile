@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+RUN := reports/latest
+
+.PHONY: setup test lint report check baseline bench clean
+
+setup: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "masterbench needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+test: setup
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+report: setup
+	$(BIN)/masterbench run --out $(RUN)
+
+check: report
+	$(BIN)/masterbench check $(RUN)
+
+# Accept the latest run: rewrite the baseline and the summary in reports/.
+baseline: report
+	$(BIN)/masterbench check $(RUN) --update
+	$(BIN)/masterbench report $(RUN) --summary reports
+
+bench: setup
+	$(BIN)/pytest benchmarks --benchmark-only --benchmark-columns min,median,rounds
+
+clean:
+	rm -rf $(VENV) $(RUN) .asv build
