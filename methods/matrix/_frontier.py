@@ -1,0 +1,267 @@
+"""Kernels that rate states, link them, and search outwards for the ones that matter next.
+
+A state's key is a linear form of its counts, so a neighbour's key costs one addition however
+many species there are. Equal keys are always confirmed on the counts.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Floats, Ints
+from masterbench.jit import kernel
+from masterbench.model.state_index import Indices
+from masterbench.numerics.tape import run
+
+BLOCKED, OUTSIDE = -1, -2
+LEVELS = 1024
+_LEVELS_AN_E_FOLD = 4.0
+_HOPELESS = -23.0  # the logarithm of a flow, relative to the least that is needed
+
+
+class Moves(NamedTuple):
+    """The active channels. Channel j changes ``species[first[j]:first[j + 1]]`` by ``steps``."""
+
+    first: Ints
+    species: Ints
+    steps: Ints
+    lowest: Ints
+    highest: Ints
+    form: Ints
+    shifts: Ints  # what each channel adds to the key
+    code: Ints  # a tape from the time and the counts to the propensities, then the triggers
+    outputs: Ints
+
+
+@kernel(inline=True, _nrt=False)
+def allowed(moves: Moves, state: Ints, channel: int) -> bool:
+    """Whether the jump keeps every count in its range."""
+    for part in range(moves.first[channel], moves.first[channel + 1]):
+        index = moves.species[part]
+        if not moves.lowest[index] <= state[index] + moves.steps[part] <= moves.highest[index]:
+            return False
+    return True
+
+
+@kernel(inline=True, _nrt=False)
+def move(moves: Moves, state: Ints, channel: int, after: Ints) -> None:
+    for index in range(len(state)):
+        after[index] = state[index]
+    for part in range(moves.first[channel], moves.first[channel + 1]):
+        after[moves.species[part]] += moves.steps[part]
+
+
+@kernel(_nrt=False)
+def rate_state(moves: Moves, registers: Floats, state: Ints, rates: Floats) -> float:
+    """Fill in each channel's largest rate at the times in the registers, and give their sum.
+
+    The sum is infinite if a rate is negative or undefined.
+    """
+    for index in range(len(state)):
+        for lane in range(registers.shape[1]):
+            registers[index + 1, lane] = state[index]
+    run(moves.code, registers)
+    total = 0.0
+    for channel in range(len(rates)):
+        largest = 0.0
+        for lane in range(registers.shape[1] if allowed(moves, state, channel) else 0):
+            value = registers[moves.outputs[channel], lane]
+            largest = max(largest, value) if value >= 0 else np.inf
+        rates[channel] = largest
+        total += largest
+    return total
+
+
+@kernel
+def rate_states(moves: Moves, registers: Floats, states: Ints) -> Floats:
+    rates = np.empty((len(states), len(moves.shifts)))
+    for row in range(len(states)):
+        rate_state(moves, registers, states[row], rates[row])
+    return rates
+
+
+@kernel(inline=True, _nrt=False)
+def _home(table: Indices, key: int) -> int:
+    return ((key ^ (key >> 31)) * 0x2545F4914F6CDD1D >> 32) & (len(table) - 1)
+
+
+@kernel(inline=True, _nrt=False)
+def _key(form: Ints, state: Ints) -> int:
+    key = 0
+    for index in range(len(state)):
+        key += form[index] * state[index]
+    return key
+
+
+@kernel(_nrt=False)
+def _slot(table: Indices, keys: Ints, states: Ints, key: int, state: Ints) -> int:
+    """The slot that holds the row of ``state``, or the free one where it belongs."""
+    slot = _home(table, key)
+    while table[slot] >= 0:
+        same = keys[table[slot]] == key
+        for index in range(len(state) if same else 0):
+            same &= states[table[slot], index] == state[index]
+        if same:
+            break
+        slot = (slot + 1) & (len(table) - 1)
+    return slot
+
+
+@kernel(_nrt=False)
+def enter(form: Ints, table: Indices, keys: Ints, states: Ints, count: int) -> None:
+    for row in range(count):
+        keys[row] = _key(form, states[row])
+        table[_slot(table, keys, states, keys[row], states[row])] = row
+
+
+@kernel
+def link(moves: Moves, table: Indices, keys: Ints, states: Ints, targets: Indices) -> None:
+    """Look up the target of every jump that is marked as leading outside."""
+    after = np.empty(states.shape[1], dtype=np.int64)
+    for row in range(len(targets)):
+        for channel in range(targets.shape[1]):
+            if targets[row, channel] != OUTSIDE:
+                continue
+            key = keys[row] + moves.shifts[channel]
+            if not allowed(moves, states[row], channel):
+                targets[row, channel] = BLOCKED
+            elif table[_home(table, key)] >= 0:
+                move(moves, states[row], channel, after)
+                found = table[_slot(table, keys, states, key, after)]
+                targets[row, channel] = found if found >= 0 else OUTSIDE
+
+
+@kernel
+def search(
+    moves: Moves,
+    registers: Floats,
+    table: Indices,
+    keys: Ints,
+    states: Ints,
+    rates: Floats,
+    count: int,
+    seeds: Ints,
+    flows: Floats,
+    spare: int,
+    ceiling: float,
+    headroom: float,
+    horizon: float,
+) -> int:
+    """Append states to the first ``count``, and give the new count.
+
+    ``flows`` holds the logarithm of the flow into each seed; those from 0 up are needed. Up to
+    ``spare`` more states follow, likeliest first, if their exit rates stay under the ceiling. A
+    needed state that breaks the ceiling lifts it to ``headroom`` times its rate.
+    """
+    old, channels, size = count, len(moves.shifts), states.shape[1]
+    room, triggers = len(states) - old, len(moves.outputs) - channels
+    weight, depth = np.empty(room), np.empty(room, dtype=np.int64)
+    truths = np.empty((room, triggers), dtype=np.bool_)
+    # A queue of one list a level. An entry is a seed, or a jump out of a new state.
+    heads, waiting = np.full(LEVELS, -1), len(seeds)
+    behind = np.empty(len(seeds) + room * channels, dtype=np.int64)
+    guess = np.empty(len(behind))
+    for seed in range(len(seeds)):
+        at = 0 if flows[seed] >= 0 else 1 + int(min(-flows[seed] * _LEVELS_AN_E_FOLD, LEVELS / 2))
+        behind[seed], heads[at], guess[seed] = heads[at], seed, flows[seed]
+    state, rising, falling = np.empty(size, dtype=np.int64), np.empty(size), np.empty(size)
+    level, needed, limit = 0, old, ceiling
+    while waiting and count < len(states) and (level == 0 or count < needed + spare):
+        entry = heads[level % LEVELS]
+        if entry < 0:
+            level += 1
+            continue
+        heads[level % LEVELS] = behind[entry]
+        waiting -= 1
+        parent = (entry - len(seeds)) // channels
+        if parent >= 0:
+            move(moves, states[old + parent], (entry - len(seeds)) % channels, state)
+        for index in range(size if parent < 0 else 0):
+            state[index] = seeds[entry, index]
+        key, new = _key(moves.form, state), count - old
+        slot = _slot(table, keys, states, key, state)
+        if table[slot] >= 0:
+            continue
+        total = rate_state(moves, registers, state, rates[count])
+        sets_off = False
+        for trigger in range(triggers):
+            truths[new, trigger] = registers[moves.outputs[channels + trigger], 0] != 0
+            sets_off |= parent >= 0 and truths[new, trigger] and not truths[parent, trigger]
+        if level > 0 and (sets_off or not total <= limit or total == np.inf):
+            continue
+        if level == 0 and total > ceiling:
+            limit = max(limit, headroom * total)
+        table[slot], keys[count] = count, key
+        weight[new], depth[new] = guess[entry], 1 if parent < 0 else depth[parent] + 1
+        for index in range(size):
+            states[count, index], rising[index], falling[index] = state[index], 0.0, 0.0
+        for channel in range(channels):
+            for part in range(moves.first[channel], moves.first[channel + 1]):
+                side = rising if moves.steps[part] > 0 else falling
+                side[moves.species[part]] += rates[count, channel]
+        for channel in range(channels if total < np.inf else 0):
+            if rates[count, channel] == 0:
+                continue
+            # A jump leads far if little undoes it, and if there is time for so many jumps.
+            undoing = np.inf
+            for part in range(moves.first[channel], moves.first[channel + 1]):
+                side = falling if moves.steps[part] > 0 else rising
+                undoing = min(undoing, side[moves.species[part]])
+            odds = min(0.0, math.log(rates[count, channel] / (undoing + depth[new] / horizon)))
+            if weight[new] + odds > _HOPELESS:
+                entry = len(seeds) + new * channels + channel
+                at = (level + 1 + int(min(-odds * _LEVELS_AN_E_FOLD, LEVELS / 2))) % LEVELS
+                behind[entry], heads[at], guess[entry] = heads[at], entry, weight[new] + odds
+                waiting += 1
+        count += 1
+        needed = count if level == 0 else needed
+    return count
+
+
+@kernel
+def select(
+    states: Ints, rates: Floats, targets: Indices, rows: Ints
+) -> tuple[Ints, Floats, Indices, Ints]:
+    """The given rows in their order, and the new row of each old one (``OUTSIDE`` if none)."""
+    renamed = np.full(len(states), OUTSIDE)
+    kept = np.empty((len(rows), states.shape[1]), dtype=np.int64)
+    kept_rates = np.empty((len(rows), rates.shape[1]))
+    kept_targets = np.empty((len(rows), rates.shape[1]), dtype=np.int32)
+    for new in range(len(rows)):
+        renamed[rows[new]] = new
+    for new in range(len(rows)):
+        for index in range(states.shape[1]):
+            kept[new, index] = states[rows[new], index]
+        for channel in range(rates.shape[1]):
+            target = targets[rows[new], channel]
+            kept_rates[new, channel] = rates[rows[new], channel]
+            kept_targets[new, channel] = renamed[target] if target >= 0 else target
+    return kept, kept_rates, kept_targets, renamed
+
+
+@kernel
+def totals(rates: Floats, targets: Indices) -> tuple[Floats, Floats]:
+    """The rate of all jumps out of each state, and of those that lead outside."""
+    exits, leaks = np.zeros(len(rates)), np.zeros(len(rates))
+    for row in range(len(rates)):
+        for channel in range(rates.shape[1]):
+            exits[row] += rates[row, channel]
+            if targets[row, channel] == OUTSIDE:
+                leaks[row] += rates[row, channel]
+    return exits, leaks
+
+
+@kernel
+def extent(states: Ints) -> tuple[Ints, Ints]:
+    """The least count of each species, and how far its counts range above that."""
+    widths = np.empty(states.shape[1], dtype=np.int64)
+    least = np.empty(states.shape[1], dtype=np.int64)
+    for index in range(states.shape[1]):
+        low = high = states[0, index]
+        for row in range(len(states)):
+            low, high = min(low, states[row, index]), max(high, states[row, index])
+        least[index], widths[index] = low, high - low
+    return least, widths

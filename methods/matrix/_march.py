@@ -1,0 +1,129 @@
+"""A law on its way through time, on a window that follows it, with the account of its error."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from masterbench.arrays import Bools, Floats, Ints
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._lookout import Lookout
+from ._window import Chain, Window, distinct
+
+ROUNDING = 2.0**-53
+SMALLEST_BUDGET = 1e-312
+_FEWEST_SPARE_STATES = 256
+_SPARE_SHARE = 0.25
+
+Record = Callable[[Ints, Floats], None]
+
+
+class March:
+    """``law`` is on ``window`` at ``time``. Each output goes to ``record``, in order.
+
+    ``lost`` bounds the mass left out so far, and stays within ``budget``. ``error`` bounds the
+    rest of the error in the 1-norm; it is None once a step had only an estimate of its own.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, budget: float, record: Record) -> None:
+        self.settings, self.budget, self.times = settings, budget, problem.times
+        self.time, self.end = 0.0, problem.times[-1]
+        self.steps = self.segments = self.most_states = self._recorded = 0
+        self._record = record
+        chain = Chain(problem.network)
+        self.room = chain.room(settings.max_states)
+        self.lookout = Lookout(chain, settings, self.end)
+        states, law, self.lost = chain.network.start.tabulate(budget / 10, self.room)
+        spread = np.count_nonzero(chain.network.start.poisson) + len(chain.network.start.tables)
+        self.error: float | None = ROUNDING * spread * (30 + 4 * min(len(law), 1e4))
+        if chain.events is not None:
+            states = chain.events.at_start(states)
+        self.restart(chain, states, law)
+
+    def restart(self, chain: Chain, states: Ints, law: Floats) -> None:
+        """Take up a law whose ``states`` may repeat."""
+        if chain.events is not None:
+            states, places = distinct(states)
+            self.add_error(ROUNDING * np.bincount(places).max())
+            law = np.bincount(places, law)
+        self.window, rows = Window.of(chain, states)
+        self.law = np.empty(len(rows))
+        self.law[rows] = law
+        self.most_states = max(self.most_states, len(rows))
+
+    def add_error(self, error: float | None) -> None:
+        self.error = None if error is None or self.error is None else self.error + error
+
+    def portion(self, span: float) -> float:
+        """The part of any allowance that the next segment gets. All parts add up to under 0.9."""
+        return 0.45 * (span / self.end + 10 / ((self.segments + 10) * (self.segments + 11)))
+
+    def outputs_before(self, time: float, most: int) -> tuple[float, ...]:
+        """The ends of a segment up to ``time``: the outputs on the way, then where it stops."""
+        last = bisect_left(self.times, time, self._recorded)
+        return (*self.times[self._recorded : min(last, self._recorded + most)], time)[:most]
+
+    def arrive(self, time: float, laws: Floats) -> None:
+        """End a segment, with one row of ``laws`` for each of its ends."""
+        if len(laws) > 1:
+            self._record(self.window.states, laws[:-1])
+            self._recorded += len(laws) - 1
+        self.time, self.law = time, laws[-1].copy()
+        self.segments += 1
+
+    def report(self) -> None:
+        """Record the law if it is wanted at this very time."""
+        if self.times[self._recorded] == self.time:
+            self._record(self.window.states, self.law[None, :])
+            self._recorded += 1
+
+    def grow(
+        self,
+        dwell: Floats,
+        allowance: float,
+        horizon: float,
+        ceiling: float = math.inf,
+        headroom: float = 1.0,
+    ) -> Ints:
+        """Widen the window where mass left it; gives the new row of each old state."""
+        size = len(self.window)
+        self.lookout.before_growing(self.window, self.law, self.time, self.room)
+        self.window, rows = self.window.grown(
+            dwell,
+            allowance,
+            spare=max(_FEWEST_SPARE_STATES, int(_SPARE_SHARE * size)),
+            room=self.room,
+            ceiling=ceiling,
+            headroom=headroom,
+            horizon=horizon,
+        )
+        law, self.law = self.law, np.zeros(len(self.window))
+        self.law[rows] = law
+        self.most_states = max(self.most_states, len(self.window))
+        self.lookout.spend(2 * self.window.building_work)
+        return rows
+
+    def core(self, span: float, allowance: float) -> Bools:
+        """The states that matter: less than ``allowance`` passes through all the others."""
+        passing = self.law * (1 + span * self.window.exits)
+        octaves = passing.view(np.int64) >> 52
+        below = np.cumsum(np.bincount(octaves, passing))
+        return octaves >= min(int(np.searchsorted(below, allowance)), len(below) - 1)
+
+    def shed(self, keep: Bools) -> None:
+        self.lost += float(self.law[~keep].sum())
+        self.window, self.law = self.window.kept(keep), self.law[keep]
+
+    def details(self) -> dict[str, Any]:
+        return {
+            "most_states": self.most_states,
+            "segments": self.segments,
+            "steps": self.steps,
+            "lost_mass": self.lost,
+        }

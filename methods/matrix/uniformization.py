@@ -1,0 +1,50 @@
+"""Jensen's series."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+
+from masterbench.answer import Answer
+from masterbench.claims import Claim, Exact
+from masterbench.method import Method
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._following import LIMITS, follow
+from ._jensen import Series
+from ._march import March
+
+
+class Uniformization(Method):
+    """Sum the powers of a stochastic matrix with Poisson weights, under a true error bound.
+
+    A clock ticks at a rate above every exit rate, and at each tick a discrete chain jumps or
+    stays. The law is the chain's law after k ticks, averaged over the Poisson number k. It is
+    also called randomization, or Jensen's method. The series restarts now and then, on the states
+    that hold the mass and with the slowest clock that they allow.
+
+    No term is negative, so nothing cancels. The error bound covers the states left out, the tail
+    of the series and rounding. With a floor, every probability above it is right to a relative
+    tolerance, down to 1e-300.
+
+    It is the first choice for constant rates. Its cost is the number of states times the number
+    of ticks, so it is slow on stiff models and at very long times. Weber and Frey, section 1.4.
+    """
+
+    name = "uniformization"
+    family = "matrix"
+    quantities = ("distribution", "moments", "observable")
+    limits = LIMITS
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return Exact(tails=True)
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        return follow(problem, settings, _drive)
+
+
+def _drive(march: March, pool: Executor | None) -> None:
+    series = Series(march, pool)
+    while march.time < march.end:
+        series.advance(march.end)
+        march.report()
