@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
-from masterbench.errors import InputError, unknown
+from masterbench.errors import InputError, shorten, unknown
 from masterbench.model import Model
 from masterbench.model.values import Value, place
 from masterbench.registry import case_names, get_case
@@ -16,24 +18,55 @@ from .toml_model import parse_toml_model
 
 ModelSource = Model | str | os.PathLike[str]
 
+_LANGUAGE_OF = {".toml": "TOML", ".xml": "SBML", ".sbml": "SBML", ".ant": "Antimony"}
+_TOML_SIGN = re.compile(r"^[ \t]*(\[|(species|diffusion)[ \t]*[=.])", re.MULTILINE)
+
 
 def load_model(
     source: ModelSource, set: Mapping[str, Value] | None = None, hold: Iterable[str] = ()
 ) -> Model:
-    """Read a model file, or take a case's name or a finished model.
+    """Read a TOML, SBML or Antimony file, or take a case's name or a finished model.
 
     ``set`` changes parameters and initial counts, and ``hold`` keeps species constant.
     """
-    model = source if isinstance(source, Model) else _read(Path(source))
     held = [hold] if isinstance(hold, str) else list(hold)
-    return model.changed(set, held) if set or held else model
+    if isinstance(source, Model):
+        return _changed(source, set, held)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a model is a file, a case's name or a Network, not {shorten(source)!r}")
+    name = os.fspath(source)
+    if not os.path.isfile(name) and name in case_names():
+        return _changed(get_case(name).model(), set, held)
+    with place(shorten(name, 300)):
+        return _read(Path(name), set or {}, held)
 
 
-def _read(path: Path) -> Model:
-    name = str(path)
-    if not os.path.isfile(path) and name in case_names():
-        return get_case(name).model()
-    with place(name):
-        if not os.path.exists(path) and name == path.stem:
-            raise InputError(f"no such file, and {unknown('case', name, case_names())}")
-        return parse_toml_model(read_text(path))
+def _changed(model: Model, values: Mapping[str, Value] | None, hold: Sequence[str]) -> Model:
+    return model.changed(values, hold) if values or hold else model
+
+
+def _read(path: Path, values: Mapping[str, Value], hold: Sequence[str]) -> Model:
+    if not os.path.exists(path) and str(path) == path.stem:
+        raise InputError(f"no such file, and {unknown('case', path, case_names())}")
+    text = read_text(path)
+    language = _language(path, text)
+    if language == "TOML":
+        return _changed(parse_toml_model(text), values, hold)
+    for module in ("libsbml", "antimony") if language == "Antimony" else ("libsbml",):
+        if find_spec(module) is None:
+            raise InputError(f"reading {language} needs an extra: pip install 'masterbench[sbml]'")
+    from .antimony_model import antimony_to_sbml
+    from .sbml_network import ImportedNetwork
+    from .sbml_reader import read_sbml
+
+    from_antimony = language == "Antimony"
+    sbml = antimony_to_sbml(text) if from_antimony else text
+    return ImportedNetwork(read_sbml(sbml, from_antimony=from_antimony), values, hold)
+
+
+def _language(path: Path, text: str) -> str:
+    if text.lstrip().startswith("<"):
+        return "SBML"
+    if path.suffix.lower() in _LANGUAGE_OF:
+        return _LANGUAGE_OF[path.suffix.lower()]
+    return "Antimony" if re.search("[-=]>", text) and not _TOML_SIGN.search(text) else "TOML"

@@ -21,9 +21,11 @@ from masterbench.model import (
 from masterbench.model.declarations import Start
 from masterbench.model.values import place, whole_number
 
+from .budget import require_small_expansion
+
 FORMAT_VERSION = 1
 
-_NETWORK_SECTIONS = ("species", "reactions", "rules", "events", "start")
+_NETWORK_SECTIONS = ("species", "reactions", "rules", "events", "start", "space")
 _LAWS = ("rate", "propensity", "reverse_rate", "reverse_propensity")
 _STARTS = ("count", "poisson", "table")
 _KIND_NAMES = {dict: "a table", list: "a list", str: "text in quotes", bool: "true or false"}
@@ -44,11 +46,20 @@ def parse_toml_model(text: str) -> Model:
         return _diffusion(document, parameters)
     if "species" not in document:
         raise InputError("has neither [species] nor [diffusion]")
+    species = {name: _species(name, e) for name, e in _get(document, "species", dict).items()}
+    reactions = [_reaction(*pair) for pair in _numbered(document, "reactions")]
+    rules = _get(document, "rules", dict, {})
+    if rules:
+        require_small_expansion(rules, [document.get("reactions"), document.get("events")])
+    if "space" in document:
+        from .toml_space import spatial_network
+
+        return spatial_network(document, species, reactions, parameters, rules)
     return Network(
-        {name: _species(name, entry) for name, entry in _get(document, "species", dict).items()},
-        [_reaction(*pair) for pair in _numbered(document, "reactions")],
+        species,
+        reactions,
         parameters,
-        rules=_get(document, "rules", dict, {}),
+        rules=rules,
         events=[_event(*pair) for pair in _numbered(document, "events")],
         joint_start=_joint_start(_get(document, "start", dict)) if "start" in document else None,
     )

@@ -1,0 +1,15 @@
+import pytest
+
+from masterbench import load_model
+
+
+@pytest.fixture
+def load(tmp_path):
+    """Save text or bytes as a file, and read it as a model."""
+
+    def saved(content, name="model.xml", **changes):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_model(path, **changes)
+
+    return saved

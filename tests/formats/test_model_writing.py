@@ -1,0 +1,133 @@
+import itertools
+import json
+
+import libsbml
+import numpy as np
+import pytest
+
+from masterbench import (
+    Diffusion,
+    Event,
+    InputError,
+    JointStart,
+    Network,
+    Poisson,
+    Reaction,
+    Species,
+    Tabulated,
+    convert,
+    load_model,
+    to_sbml,
+)
+from masterbench.model.functions import NAMED_FUNCTIONS
+
+MIXED = Network(
+    {
+        "A": "2 * N",
+        "G": Species(1, max="N"),
+        "X": Species(-2, signed=True),
+        "H": Species(3, held=True),
+        "P": Poisson("N / 3"),
+    },
+    [
+        Reaction("2 A + H <-> G", "k", reverse_propensity="1 + sin(t)^2", name="bind A"),
+        Reaction("A -> 2 G", propensity=5),
+        Reaction("X -> 0", propensity="abs(total) + (A > 1)"),
+        Reaction("0 -> X + P", 1 / 3),
+    ],
+    {"N": 2, "k": "N / 7", "cell": 1e-300},
+    rules={"total": "A + X - P"},
+    events=[Event("t >= 2 and A", {"A": "G + 1", "H": 0}, fires_at_start=True)],
+)
+STATES = np.array(list(itertools.product(range(4), range(3), (-1, 0, 2), (0, 3), (0, 1))))
+
+
+@pytest.fixture(params=["model.xml", "model.toml"])
+def there_and_back(request, tmp_path):
+    def copy(network):
+        convert(network, tmp_path / request.param)
+        return load_model(tmp_path / request.param)
+
+    return copy
+
+
+@pytest.mark.parametrize("values", [{}, {"N": 3}])
+def test_a_round_trip_keeps_the_law(there_and_back, values):
+    old, new = MIXED.changed(values), there_and_back(MIXED).changed(values)
+    assert new.output_names == old.output_names
+    for field in ("stoichiometry", "lowest", "highest"):
+        assert (getattr(new, field) == getattr(old, field)).all()
+    assert (new.start.fixed == old.start.fixed).all()
+    assert (new.start.poisson == old.start.poisson).all()
+    assert new.propensities(STATES, 0.7) == pytest.approx(old.propensities(STATES, 0.7), rel=1e-15)
+    assert new.channels[0].rate == old.channels[0].rate
+    (before,), (after,) = old.resets, new.resets
+    assert (after.assignments, after.fires_at_start) == (before.assignments, True)
+    assert (new.evaluate(after.trigger, STATES, 2) == (STATES[:, 0] > 0)).all()
+
+
+def test_the_sbml_is_valid():
+    document = libsbml.readSBMLFromString(to_sbml(MIXED))
+    document.checkConsistency()
+    problems = map(document.getError, range(document.getNumErrors()))
+    assert [error.getMessage() for error in problems if error.isError()] == []
+
+
+def test_another_simulator_sees_the_blocking():
+    roadrunner = pytest.importorskip("roadrunner")
+    network = Network(
+        MIXED.species | {"P": 0}, MIXED.reactions, MIXED.parameters, rules=MIXED.declared_rules
+    )
+    runner = roadrunner.RoadRunner(to_sbml(network))
+    for state, wanted in zip(STATES, network.propensities(STATES).T, strict=True):
+        for name, count in zip(network.names, state, strict=True):
+            runner[name] = float(count)
+        assert runner.getReactionRates() == pytest.approx(wanted)
+
+
+def test_every_function_keeps_its_values(there_and_back):
+    formulas = {
+        f"r_{name}": f"{name}({', '.join(['X / 4 - 0.25', '-0.3'][: function.fewest])})"
+        for name, function in NAMED_FUNCTIONS.items()
+        if name not in ("erf", "gamma")
+    }
+    old = Network({"X": 2}, [Reaction("0 -> X", 1)], rules=formulas)
+    new, states = there_and_back(old), np.arange(7)[:, None]
+    for name in formulas:
+        wanted = old.evaluate(old.rules[name], states)
+        assert new.evaluate(new.rules[name], states) == pytest.approx(wanted, nan_ok=True), name
+
+
+def test_a_greek_name_is_spelt_out(load):
+    network = Network({"A": 2}, [Reaction("A -> 0", "\u03bc * mu")], {"\u03bc": 3, "mu": 5})
+    assert load(to_sbml(network)).parameters == {"mu_": 3, "mu": 5, "cell": 1}
+
+
+def test_toml_keeps_tabulated_starts(tmp_path):
+    joint = JointStart(["B", "C"], [[0, 1], [2, 2]], [0.25, 0.75])
+    species = {"A": Tabulated({1: 0.5, 4: 0.5}), "B": 0, "C": 0}
+    convert(Network(species, [Reaction("A -> 0", 1)], joint_start=joint), tmp_path / "m.toml")
+    assert load_model(tmp_path / "m.toml").start.mean.tolist() == [2.5, 1.5, 1.75]
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (Network({"A": Tabulated({1: 0.5, 4: 0.5})}), "species A: SBML has no tabulated start"),
+        (Network({"A": 1}, [Reaction("A -> 0", "erf(t)")]), "reaction 1 .*no function erf"),
+        (Diffusion(drift=0, variance=1), "a diffusion"),
+    ],
+)
+def test_what_sbml_cannot_say_is_refused(model, cause):
+    with pytest.raises(InputError, match=cause):
+        to_sbml(model)
+
+
+def test_the_command(tmp_path, command):
+    source, out = tmp_path / "m.toml", tmp_path / "m.xml"
+    convert(MIXED, source)
+    ran = command("convert", source, out, "--set", "N=4", "--format", "json")
+    assert (ran.code, json.loads(ran.out)[0]["reactions"]) == (0, 5)
+    assert load_model(out).start.fixed[0] == 8
+    with pytest.raises(InputError, match="the model itself"):
+        convert(source, source)
