@@ -1,0 +1,23 @@
+"""The cost of the methods that hold the generator as a full matrix."""
+
+from __future__ import annotations
+
+from masterbench.errors import SolveError
+from masterbench.settings import Settings
+
+_ENTRIES_A_STATE = 8  # so that the limit of states is also one of memory
+_MULTIPLICATIONS_AN_OPERATION = 16
+
+
+def require_dense(size: int, products: float, settings: Settings, task: str) -> None:
+    """Refuse a task that costs as much as ``products`` products of two full matrices."""
+    sparse = "use ode or fsp, which keep it sparse"
+    if size**2 > _ENTRIES_A_STATE * settings.max_states:
+        raise SolveError(
+            f"a full matrix on {size:,} states takes the memory of "
+            f"{size**2 // _ENTRIES_A_STATE:,} states, past the limit of {settings.max_states:,}; "
+            f"raise --max-states, or {sparse}",
+            limit="states",
+        )
+    work = products * size**2 * (size / _MULTIPLICATIONS_AN_OPERATION + 5)
+    settings.require_work(work, f"{task} a full matrix on {size:,} states", sparse)

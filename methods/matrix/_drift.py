@@ -1,0 +1,120 @@
+"""A rough flow of the rate equations. It only tells a truncation where to look."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Bools, Floats
+from masterbench.model import Network
+from masterbench.model.evaluation import evaluate
+from masterbench.model.values import MAX_COUNT
+
+CEILING = 1e15
+_LARGEST_CHANGE = 0.3
+_MOST_STEPS = 500
+_STIFFEST_STEP = 1e11
+_FAR = (1e7, 1e9)
+
+
+class Flow(NamedTuple):
+    """One row a path: where it ended, and the least and the most of each count on the way."""
+
+    ends: Floats
+    least: Floats
+    most: Floats
+
+    @property
+    def diverged(self) -> Bools:
+        return np.asarray(abs(self.ends).max(axis=1) >= CEILING)
+
+
+def drift(network: Network, points: Floats, times: Floats | float = 0.0) -> Floats:
+    """The mean velocity at each point. A jump fades out over the last step of a range."""
+    columns = dict(zip(network.names, points.T, strict=True))
+    velocity = np.zeros(points.shape)
+    for channel in (network.channels[number] for number in network.structure.active):
+        rate = np.fmin(np.fmax(evaluate(channel.propensity, columns, times), 0.0), 1e250)
+        for index, step in channel.change:
+            if step > 0 and network.highest[index] < MAX_COUNT:
+                rate = rate * np.clip((network.highest[index] - points[:, index]) / step, 0, 1)
+            elif step < 0 and network.lowest[index] == 0 and channel.rate is None:
+                rate = rate * np.clip(points[:, index] / -step, 0, 1)
+        for index, step in channel.change:
+            velocity[:, index] += step * rate
+    return velocity
+
+
+def flow(network: Network, starts: Floats, horizon: float = np.inf, begin: float = 0.0) -> Flow:
+    """Linearly implicit Euler steps from each start, each of which changes no count by much."""
+    points, size = starts.astype(np.float64), starts.shape[1]
+    least, most, times = points.copy(), points.copy(), np.full(len(points), begin)
+    nudges = np.vstack([np.zeros(size), 1e-6 * np.eye(size)])
+    steps, moving = np.full(len(points), np.nan), np.ones(len(points), dtype=np.bool_)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            scales = (abs(points) + 1)[:, None]
+            nearby = points[:, None] + nudges * scales
+            speeds = drift(network, nearby.reshape(-1, size), np.repeat(times, size + 1))
+            speeds = speeds.reshape(nearby.shape) / scales
+            slopes = 1e6 * (speeds[:, 1:] - speeds[:, :1]).transpose(0, 2, 1)
+            pace = abs(speeds[:, 0]).max(axis=1) + abs(slopes).max(axis=(1, 2)) + 1e-100
+            longest = np.minimum(_STIFFEST_STEP / pace, (horizon - begin) / 32)
+            steps = np.minimum(np.where(np.isnan(steps), 0.1 / pace, steps), longest)
+            system = np.eye(size) - steps[:, None, None] * slopes
+            moves = steps[:, None] * (np.linalg.pinv(system, 0.0) @ speeds[:, 0, :, None])[..., 0]
+            change = abs(moves).max(axis=1)
+            taken = moving & (change <= _LARGEST_CHANGE)
+            points[taken] = (points + moves * scales[:, 0])[taken]
+            points = np.clip(points, network.lowest, network.highest)
+            least, most = np.minimum(least, points), np.maximum(most, points)
+            times[taken] += steps[taken]
+            at_rest = (change < 1e-6) & (steps * pace > _STIFFEST_STEP / 2) & (horizon == np.inf)
+            moving &= ~at_rest & (times < horizon) & (abs(points).max(axis=1) < CEILING)
+            if not moving.any():
+                break
+            steps *= np.clip(0.8 * _LARGEST_CHANGE / change, 0.1, np.where(change < 1e-3, 30, 2))
+    return Flow(points, least, most)
+
+
+def explodes(network: Network, point: Floats, begin: float, end: float) -> bool:
+    """Whether the flow from ``point`` runs off before ``end``, ever faster."""
+    path = flow(network, point[None], end, begin)
+    both = np.vstack([point, path.ends[0]])
+    near, far = abs(drift(network, both, begin)).max(axis=1) / abs(both).max(axis=1)
+    return bool(path.diverged[0] and far > 30 * near)
+
+
+class Outlook(NamedTuple):
+    """Where the flow comes to rest, from the start and from far away in every direction.
+
+    It is ``confined`` if it comes back from everywhere, and ``runs_off`` if it diverges anywhere.
+    """
+
+    rests: Floats
+    confined: bool
+    runs_off: bool
+
+
+def outlook(network: Network, faces: Bools) -> Outlook:
+    """Follow the flow back from the farthest states that the reactions allow past ``faces``."""
+    from scipy.optimize import linprog
+
+    start = network.start.mean
+    jumps = network.stoichiometry[list(network.structure.active)].T
+    normals = np.kron(np.eye(len(start)), [[-1.0], [1.0]])[faces]
+    probes = []
+    for far in _FAR:
+        above = np.minimum(network.highest - start, far)
+        below = np.minimum(start - network.lowest, far)
+        for direction in np.unique(np.vstack([normals, normals.sum(axis=0)]), axis=0):
+            # The small cost of each firing keeps the other species where they are.
+            best = linprog(1e-6 - direction @ jumps, np.vstack([jumps, -jumps]), [*above, *below])
+            probes.append(start + jumps @ best.x if best.success else start)
+        probes.append(start)
+    paths = flow(network, np.array(probes))
+    near, far_off = np.split(paths.ends, 2)
+    agree = (abs(near - far_off) <= 0.1 * abs(near) + 2).all(axis=1)
+    agree &= ~paths.diverged[: len(near)]
+    return Outlook(near[agree], bool(agree.all()), bool(paths.diverged.any()))

@@ -1,0 +1,39 @@
+"""What becomes of an answer that rounding may have spoilt."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from masterbench.answer import Answer
+from masterbench.errors import SolveError
+
+EPSILON = float(np.finfo(float).eps)
+ROUNDING = {"rounding": "tol asks for more digits than the method keeps in double precision"}
+_STILL_OF_USE = 1e-4
+
+A = TypeVar("A", bound=Answer)
+
+
+class Doubt(NamedTuple):
+    """How large a method finds that its error may be, the limit that it met, and what to do."""
+
+    size: float = 0.0
+    limit: str = "rounding"
+    cause: str = "rounding errors add up"
+
+    def spoils(self, tol: float) -> bool:
+        return not self.size <= max(tol, _STILL_OF_USE)
+
+
+def vetted(answer: A, doubt: Doubt, tol: float) -> A:
+    """The answer as it is, or with a warning if it may miss ``tol``; refused if it is of no use."""
+    if doubt.size <= tol:
+        return answer
+    extent = f"reach {doubt.size:.1g}" if doubt.size < 1 else "be of any size"
+    message = f"the error may {extent}, where {tol:g} is needed: {doubt.cause}"
+    if doubt.spoils(tol):
+        raise SolveError(message, limit=doubt.limit, answer=answer)
+    return replace(answer, limit=doubt.limit, warnings=(*answer.warnings, message))

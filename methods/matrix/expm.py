@@ -1,0 +1,83 @@
+"""The matrix exponential by Padé approximation."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.linalg
+
+from masterbench.answer import Distribution
+from masterbench.arrays import Floats
+from masterbench.method import Method
+from masterbench.model.generator import Generator
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._dense import require_dense
+from ._rounding import EPSILON, ROUNDING, Doubt
+from ._truncation import EXPLOSION, Solved, solve_truncated
+
+_PADE_PRODUCTS = 9
+
+
+class Expm(Method):
+    """The full matrix exponential, by Padé approximation with scaling and squaring.
+
+    This is SciPy's `expm` applied to the generator, once for each distinct gap between the
+    times. It claims tol in total variation. Its cost grows with the cube of the number of states
+    but only with the logarithm of the fastest rate, so choose it for a stiff model of up to a
+    few thousand states.
+
+    Each squaring doubles the rounding error, which ends near 1e-16 times the number of jumps.
+    At the lifetime of a metastable state nothing is left of the answer. The method sees this in
+    the probability that it gains or loses, and warns or refuses; `squaring` is the cure.
+    See section 1.4 of the review.
+    """
+
+    name = "expm"
+    family = "matrix"
+    limits = {
+        "long-times": "rounding errors grow with the fastest rate times the time",
+        **ROUNDING,
+        **EXPLOSION,
+    }
+
+    def solve(self, problem: Problem, settings: Settings) -> Distribution:
+        return solve_truncated(
+            problem, settings, lambda *system: _propagate(*system, problem.times, settings)
+        )
+
+
+def _propagate(
+    generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+) -> Solved:
+    # The gaps of an even grid differ in their last digits; they share one exponential.
+    gaps = np.diff(times, prepend=0.0)
+    for index in range(1, len(gaps)):
+        if abs(gaps[index] - gaps[index - 1]) <= 2 * EPSILON * times[index]:
+            gaps[index] = gaps[index - 1]
+    fastest = float(generator.exit_rates().max())
+    distinct = gaps[np.diff(gaps, prepend=0.0) != 0]
+    products = sum(_PADE_PRODUCTS + math.log2(1 + fastest * gap) for gap in distinct)
+    require_dense(generator.size, products + len(gaps) / 20, settings, "exponentiating")
+    matrix, laws, drift = generator.matrix().toarray(), [], 0.0
+
+    @lru_cache(maxsize=1)
+    def propagator(gap: float) -> tuple[Floats, Floats]:
+        moved = scipy.linalg.expm(matrix * gap)
+        return moved, abs(moved.sum(axis=0) - 1)
+
+    with np.errstate(all="ignore"):
+        for gap in gaps:
+            moved, gains = propagator(gap)
+            drift += gains @ abs(law)
+            laws.append(law := moved @ law)
+    # Gains and losses can cancel by chance, so the doubt never falls far below their usual size.
+    size = 4 * drift + EPSILON * (10 + fastest * times[-1] / 50)
+    cause = (
+        f"rounding grows with the fastest rate times the time, here {fastest * times[-1]:.1e}; "
+        "use squaring"
+    )
+    return Solved(np.array(laws), doubt=Doubt(size, "long-times", cause))
