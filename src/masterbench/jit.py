@@ -51,6 +51,11 @@ def kernel(function: Any = None, /, *, inline: bool = False, **options: Any) -> 
     """
 
     def decorate(plain: Any) -> Any:
+        if plain.__closure__:
+            # Machine code is linked by name, so each variant of a closure needs its own.
+            with contextlib.suppress(ValueError):  # a cell that is not yet filled
+                cells = tuple(cell.cell_contents for cell in plain.__closure__)
+                plain.__qualname__ += "_" + _digest([*_inputs(cells, set())])[:12]
         chosen = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
         compiled = numba.njit(forceinline=inline, **chosen)(plain)
         if compiled is not plain:  # NUMBA_DISABLE_JIT hands the function back.
@@ -82,11 +87,21 @@ def store(path: Path, content: bytes) -> None:
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(content)
+        partial.write_bytes(hashlib.sha256(content).digest() + content)
         partial.replace(path)
     except OSError:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def load(path: Path) -> bytes | None:
+    """What ``store`` wrote; None if the file is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:32], stored[32:]
+    return content if hashlib.sha256(content).digest() == checksum else None
 
 
 class _DiskCache(caching.NullCache):  # type: ignore[misc]
@@ -97,25 +112,23 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        try:
-            content = self._path(signature, context.codegen()).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = content[:32], content[32:]
-        if hashlib.sha256(payload).digest() != checksum:
+        if (payload := load(self._path(signature, context.codegen()))) is None:
             return None
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals and not result.lifted:
-            payload = serialize.dumps(result._reduce())
-            store(self._path(signature, result.codegen), hashlib.sha256(payload).digest() + payload)
+            store(self._path(signature, result.codegen), serialize.dumps(result._reduce()))
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         toolchain = (sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK)
         arguments = [(str(kind), getattr(kind, "fields", None)) for kind in _types_of(signature)]
         parts = (toolchain, codegen.magic_tuple(), arguments, [*_inputs(self._dispatcher, set())])
-        return cache_dir() / "kernels" / hashlib.sha256(repr(parts).encode()).hexdigest()[:40]
+        return cache_dir() / "kernels" / _digest(parts)
+
+
+def _digest(parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:40]
 
 
 def _types_of(signature: Any) -> tuple[Any, ...]:

@@ -1,0 +1,241 @@
+"""Sum up trajectories as they come, so that memory does not grow with their number."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from masterbench.answer import Answer, Distribution, Expectation, FirstPassage, Moments
+from masterbench.arrays import Floats, Ints
+from masterbench.errors import SolveError
+from masterbench.jit import kernel
+from masterbench.model.evaluation import evaluate
+from masterbench.model.expression import Expr, names_in
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+MOST_VALUES = 250_000_000
+
+
+class Tally(ABC):
+    """``digest`` shrinks a block of trajectories, on any thread. ``add`` takes digests in order."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+
+    @abstractmethod
+    def digest(self, records: Ints, arrivals: Floats) -> Any:
+        """``records`` has the counts by trajectory, time and species."""
+
+    @abstractmethod
+    def add(self, digest: Any) -> None: ...
+
+    @abstractmethod
+    def answer(self, **shared: Any) -> Answer: ...
+
+
+def tally_for(problem: Problem, settings: Settings) -> Tally:
+    kinds = {"distribution": _Histogram, "first-passage": _Arrivals}
+    return kinds.get(problem.quantity, _Averages)(problem, settings)
+
+
+class _Counter:
+    """How often each pair of a state and a label was seen, in the order of first sight."""
+
+    def __init__(self, width: int) -> None:
+        self.size = 0
+        self._slots = np.zeros(0, np.int32)
+        self._rows = np.empty((0, width + 2), np.int64)
+
+    def add(self, states: Ints, labels: Ints, weights: Ints) -> Ints:
+        """Count the rows, and give the position of each."""
+        if self.size + len(states) > len(self._rows):
+            room, known = 1 << (self.size + len(states)).bit_length(), self.contents()
+            self._slots = np.zeros(2 * room, np.int32)
+            self._rows = np.empty((room, self._rows.shape[1]), np.int64)
+            _count(*known, self._slots, self._rows, 0)
+        positions, self.size = _count(states, labels, weights, self._slots, self._rows, self.size)
+        return positions
+
+    def contents(self) -> tuple[Ints, Ints, Ints]:
+        rows = self._rows[: self.size]
+        return rows[:, 2:].copy(), rows[:, 0].copy(), rows[:, 1].copy()
+
+
+@kernel
+def _count(
+    states: Ints, labels: Ints, weights: Ints, slots: Any, rows: Ints, size: int
+) -> tuple[Ints, int]:
+    """An open hash table: a slot holds 1 + the position of a row (label, weight, state...)."""
+    positions, width = np.empty(len(states), np.int64), states.shape[1]
+    for item in range(len(states)):
+        code = np.uint64(labels[item]) * np.uint64(0xD1B54A32D192ED03)
+        for column in range(width):
+            code = (code + np.uint64(states[item, column])) * np.uint64(0x9E3779B97F4A7C15)
+            code ^= code >> np.uint64(32)
+        slot = np.int64(code) & (len(slots) - 1)
+        while slots[slot]:
+            same = rows[slots[slot] - 1, 0] == labels[item]
+            for column in range(width):
+                same &= rows[slots[slot] - 1, 2 + column] == states[item, column]
+            if same:
+                break
+            slot = (slot + 1) & (len(slots) - 1)
+        found = slots[slot] - 1
+        if found < 0:
+            found, size = size, size + 1
+            slots[slot], rows[found, 0], rows[found, 1] = size, labels[item], 0
+            for column in range(width):
+                rows[found, 2 + column] = states[item, column]
+        rows[found, 1] += weights[item]
+        positions[item] = found
+    return positions, size
+
+
+class _Histogram(Tally):
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._width = len(problem.network.names)
+        self._states, self._cells = _Counter(self._width), _Counter(1)
+
+    def digest(self, records: Ints, arrivals: Floats) -> tuple[Ints, Ints, Ints]:
+        times = np.empty(records.shape[:2], np.int64)
+        times[:] = np.arange(records.shape[1])
+        counter = _Counter(self._width)
+        counter.add(records.reshape(-1, self._width), times.ravel(), np.ones(times.size, np.int64))
+        return counter.contents()
+
+    def add(self, digest: tuple[Ints, Ints, Ints]) -> None:
+        states, times, weights = digest
+        positions = self._states.add(states, np.zeros_like(times), weights)
+        self._cells.add(positions.reshape(-1, 1), times, weights)
+        room = MOST_VALUES // (self._width + len(self.problem.times))
+        if self._states.size > min(room, self.settings.max_states):
+            advice = "raise --max-states" if room > self.settings.max_states else "use fewer times"
+            raise SolveError(
+                f"the samples fall on more than {min(room, self.settings.max_states):,} distinct "
+                f"states; ask for --quantity moments, draw fewer samples, or {advice}",
+                limit="states",
+            )
+
+    def answer(self, **shared: Any) -> Answer:
+        states, (positions, times, weights) = self._states.contents()[0], self._cells.contents()
+        order = np.lexsort(states.T[::-1])
+        probabilities = np.zeros((len(self.problem.times), len(states)))
+        probabilities[times, np.argsort(order)[positions[:, 0]]] = weights / self.settings.samples
+        return Distribution(states[order], probabilities, **shared)
+
+
+class _PowerSums(NamedTuple):
+    """For each column, the sums of the powers 0 to 4 of its values less one of them.
+
+    So a small spread about a 64-bit count keeps all its digits.
+    """
+
+    origin: Any
+    sums: Floats
+
+    @classmethod
+    def of(cls, values: Any) -> _PowerSums:
+        return cls(values[0].copy(), _power_sums(np.ascontiguousarray(values)))
+
+    def about(self, shift: Floats) -> Floats:
+        """The sums, with ``shift`` added to every value."""
+        sums = self.sums.copy()
+        for lowest in range(1, 5):
+            sums[lowest:] += shift * sums[lowest - 1 : -1]
+        return sums
+
+    def plus(self, other: _PowerSums) -> _PowerSums:
+        shift = _difference(other.origin, self.origin)
+        return _PowerSums(self.origin, self.sums + other.about(shift))
+
+    def statistics(self) -> list[Floats]:
+        """The mean, the unbiased variance, and their standard errors."""
+        count, offset = self.sums[0], self.sums[1] / self.sums[0]
+        central = self.about(-offset)
+        variance = np.maximum(central[2], 0.0) / (count - 1)
+        spread = np.maximum(central[4] / count - variance**2 * (count - 3) / (count - 1), 0.0)
+        return [self.origin + offset, variance, np.sqrt(variance / count), np.sqrt(spread / count)]
+
+
+def _difference(a: Any, b: Any) -> Floats:
+    return np.asarray(a - b, dtype=np.float64)
+
+
+@kernel
+def _power_sums(values: Any) -> Floats:
+    sums = np.zeros((5, values.shape[1]))
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            deviation, power = float(values[row, column] - values[0, column]), 1.0
+            for order in range(5):
+                sums[order, column] += power
+                power *= deviation
+    return sums
+
+
+class _Averages(Tally):
+    _parts: list[_PowerSums] | None = None
+
+    @np.errstate(all="ignore")
+    def digest(self, records: Ints, arrivals: Floats) -> list[_PowerSums]:
+        network, observable = self.problem.network, self.problem.observable
+
+        def values(formula: Expr) -> Floats:
+            counts = {name: records[:, :, network.index[name]] for name in names_in(formula)}
+            value = evaluate(formula, counts, np.array(self.problem.times))
+            return np.broadcast_to(value, records.shape[:2])
+
+        formulas = network.rules.values() if observable is None else [observable]
+        parts: list[Any] = [records] if observable is None else []
+        if formulas:
+            parts.append(np.stack([values(formula) for formula in formulas], axis=2))
+        return [_PowerSums.of(part.reshape(len(records), -1)) for part in parts]
+
+    @np.errstate(all="ignore")
+    def add(self, digest: list[_PowerSums]) -> None:
+        self._parts = list(map(_PowerSums.plus, self._parts, digest)) if self._parts else digest
+
+    @np.errstate(all="ignore")
+    def answer(self, **shared: Any) -> Answer:
+        shape = (4, len(self.problem.times), -1)
+        parts = [np.reshape(part.statistics(), shape) for part in self._parts or ()]
+        mean, variance, mean_error, variance_error = np.concatenate(parts, axis=2)
+        if not np.isfinite(mean).all():
+            doubt = "a formula is infinite or undefined in some samples, so it has no mean"
+            shared["warnings"] = (*shared.get("warnings", ()), doubt)
+        if self.problem.observable is not None:
+            return Expectation(mean[:, 0], mean_error[:, 0], **shared)
+        return Moments(mean, variance, mean_error, variance_error, **shared)
+
+
+class _Arrivals(Tally):
+    _times: _PowerSums | None = None
+    _arrived: Any = 0
+
+    def digest(self, records: Ints, arrivals: Floats) -> tuple[_PowerSums | None, Ints]:
+        finite = np.sort(arrivals[arrivals < math.inf])
+        by_then = np.searchsorted(finite, [*self.problem.times, math.inf], side="right")
+        return _PowerSums.of(finite[:, None]) if len(finite) else None, by_then
+
+    @np.errstate(all="ignore")
+    def add(self, digest: tuple[_PowerSums | None, Ints]) -> None:
+        times, by_then = digest
+        self._times = self._times.plus(times) if self._times and times else self._times or times
+        self._arrived = self._arrived + by_then
+
+    @np.errstate(all="ignore")
+    def answer(self, **shared: Any) -> Answer:
+        *cdf, reached = self._arrived / self.settings.samples
+        shared |= {"cdf": np.array(cdf) if cdf else None, "reach_probability": float(reached)}
+        if reached < 1 or self._times is None:
+            missed = self.settings.samples - self._arrived[-1]
+            doubt = f"{missed:,} trajectories never reach the target, so the mean time is infinite"
+            shared["warnings"] = (*shared.get("warnings", ()), doubt)
+            return FirstPassage(math.inf, **shared)
+        mean, variance, mean_error, _ = (float(value[0]) for value in self._times.statistics())
+        return FirstPassage(mean, variance, mean_error=mean_error, **shared)

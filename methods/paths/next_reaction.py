@@ -1,0 +1,126 @@
+"""The next-reaction method of Gibson and Bruck, with Anderson's internal clocks."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Floats
+from masterbench.numerics.streams import Stream, exponential, uniform
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._batch import Engine, inlined, part
+from ._ensemble import Sampler
+from ._program import Program, Records, fields
+from ._walker import new_walk, walker
+
+_CLOCK = fields(longs="place", floats="rate left")
+_NODE = fields(longs="channel", floats="due")
+_COARSEST_RESOLUTION = 1e8  # rate x time; a wait then still has 8 digits
+
+
+class NextReaction(Sampler):
+    """Exact trajectories, with a clock for each reaction and a queue of their next firings.
+
+    Each reaction fires when its own unit-rate Poisson clock, which runs at the speed of its
+    propensity, rings. An indexed heap holds the ringing times. After a jump, only the reactions
+    whose expressions hold a changed count are rescaled (Gibson and Bruck), and a clock whose
+    propensity is 0 keeps its remaining time (Anderson). Where a rate depends on the time, the
+    clock runs at a bound on it and each ring is thinned, so no integral has to be inverted.
+
+    It claims the exact law. One jump costs one random number and a time that is logarithmic in
+    the number of reactions. It is slower than ssa, the more so where many reactions share a
+    species: choose it as an independent check. Like any sampler, it sees nothing rarer than
+    one in the number of samples. Review: section 1.4.
+    """
+
+    name = "next-reaction"
+
+    def engine(self, problem: Problem, program: Program, settings: Settings) -> Engine:
+        size, thinned = len(program.channels), len(program.timed) > 0
+
+        def new_queue() -> Queue:
+            return Queue(np.zeros(size, _CLOCK), np.zeros(size + 2, _NODE), np.zeros(1), thinned)
+
+        return Engine("heap", _advance, lambda: new_walk(program, new_queue(), boxed=False))
+
+
+class Queue(NamedTuple):
+    """A binary ``heap`` from place 1 on, with a node that is never due after its end.
+
+    Its times count from an origin that moves, so that fast reactions keep their digits late in
+    a run. ``left`` is the internal time that remains on a stopped clock.
+    """
+
+    clocks: Records
+    heap: Records
+    now: Floats
+    thinned: bool
+
+
+@part
+def _clear(queue: Queue, stream: Stream) -> None:
+    queue.now[0] = 0.0
+    for place in range(1, len(queue.heap)):
+        queue.heap[place].channel, queue.heap[place].due = place - 1, math.inf
+    for number in range(len(queue.clocks)):
+        clock = queue.clocks[number]
+        clock.place, clock.rate, clock.left = number + 1, 0.0, exponential(stream)
+
+
+@inlined
+def _move(queue: Queue, source: int, place: int) -> None:
+    node = queue.heap[source]
+    queue.heap[place].channel, queue.heap[place].due = node.channel, node.due
+    queue.clocks[node.channel].place = place
+
+
+@inlined
+def _set_rate(queue: Queue, number: int, rate: float) -> None:
+    clock, heap = queue.clocks[number], queue.heap
+    if rate == clock.rate:
+        return
+    if rate * queue.now[0] > _COARSEST_RESOLUTION:
+        for node in heap:
+            node.due -= queue.now[0]
+        queue.now[0] = 0.0
+    place = clock.place
+    if clock.rate > 0.0 and heap[place].due < math.inf:
+        clock.left = (heap[place].due - queue.now[0]) * clock.rate
+    clock.rate = rate
+    due = queue.now[0] + clock.left / rate if rate > 0.0 else math.inf
+    while place > 1 and due < heap[place // 2].due:
+        _move(queue, place // 2, place)
+        place //= 2
+    while 2 * place <= len(queue.clocks):
+        child = 2 * place + (heap[2 * place + 1].due < heap[2 * place].due)
+        if due <= heap[child].due:
+            break
+        _move(queue, child, place)
+        place = child
+    heap[place].channel, heap[place].due, clock.place = number, due, place
+
+
+@inlined
+def _next_wait(queue: Queue, stream: Stream) -> float:
+    return float(queue.heap[1].due - queue.now[0])
+
+
+@inlined
+def _take(queue: Queue, stream: Stream) -> tuple[int, float]:
+    number, queue.now[0] = queue.heap[1].channel, queue.heap[1].due
+    clock = queue.clocks[number]
+    rate, clock.rate, clock.left = clock.rate, 0.0, exponential(stream)
+    _set_rate(queue, number, rate)
+    return number, uniform(stream) * rate if queue.thinned else 0.0
+
+
+@inlined
+def _let_pass(queue: Queue, wait: float) -> None:
+    queue.now[0] = min(queue.now[0] + wait, queue.heap[1].due)
+
+
+_advance = walker(_clear, _set_rate, _next_wait, _take, _let_pass)

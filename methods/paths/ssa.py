@@ -1,0 +1,58 @@
+"""Gillespie's stochastic simulation algorithm."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+from masterbench.errors import NotApplicableError
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from . import _lock_step, _sum_tree
+from ._batch import Engine
+from ._ensemble import Sampler
+from ._program import Program
+
+_WORK_OF_A_JUMP_IN_THE_TREE = 70.0
+
+
+class StochasticSimulation(Sampler):
+    """Exact trajectories by Gillespie's direct method.
+
+    Wait for an exponential time at the total propensity, pick a reaction in proportion to its
+    own, and repeat. A small network runs as generated vector code, many trajectories in lock
+    step. A large one keeps bounds on its propensities in a tree of sums and thins the proposals,
+    so that a jump costs a time that is logarithmic in the number of reactions. Thinning also
+    makes it exact for rates that depend on the time, steps and narrow pulses included.
+
+    It claims the exact law, and applies to every network. Choose it when the states are too
+    many to list. The error falls only as one over the root of the number of samples, nothing
+    rarer than one in that number is seen, and every jump must be made, so fast reactions and
+    long times are costly. Review: section 1.4.
+    """
+
+    name = "ssa"
+    options: ClassVar[Mapping[str, Option]] = {
+        "kernel": Option(
+            "auto",
+            "How to run it; auto goes by the size of the network.",
+            choices=("auto", "lock-step", "tree"),
+        )
+    }
+
+    def engine(self, problem: Problem, program: Program, settings: Settings) -> Engine:
+        chosen, work = (
+            settings.options["kernel"],
+            _lock_step.work_of_a_jump(problem.network, program),
+        )
+        if chosen == "lock-step" and work == math.inf:
+            raise NotApplicableError(
+                "the lock-step kernel needs reactions, common functions, counts below 1e15, and "
+                "neither events nor rates that depend on the time; leave out the option kernel"
+            )
+        work *= max(1.0, _lock_step.WIDTH / settings.samples)
+        if chosen == "lock-step" or (chosen == "auto" and work < _WORK_OF_A_JUMP_IN_THE_TREE):
+            return _lock_step.engine(problem.network, program)
+        return _sum_tree.engine(program)
