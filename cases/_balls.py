@@ -111,3 +111,18 @@ def negative_binomial(shape: arb, ratio: arb, size: int) -> arb_poly:
     """The series of ``((1 - ratio) / (1 - ratio z)) ** shape``."""
     first = (1 - ratio) ** shape
     return arb_poly(by_ratios(first, lambda n: ratio * (shape + n) / (n + 1), size))
+
+
+def balanced(ratio: Callable[[int], arb], peak: float) -> tuple[list[arb], arb]:
+    """The law whose term ``n + 1`` is term ``n`` times ``ratio(n)``, and the mass left out.
+
+    From ``peak`` on the ratio must fall, so that a geometric series bounds the rest.
+    """
+    terms, mass = [arb(1)], arb(1)
+    while True:
+        step = ratio(len(terms) - 1)
+        if len(terms) > peak + 1 and step < 0.5 and terms[-1] < mass * DEEPEST / 10:
+            mass = widened(mass, terms[-1])
+            return [term / mass for term in terms], (terms[-1] / mass).upper()
+        terms.append(terms[-1] * step)
+        mass += terms[-1]

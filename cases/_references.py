@@ -65,8 +65,8 @@ def distribution(law: Law) -> Distribution:
 
 
 def _mean(law: Law, row: Sequence[arb], values: Sequence[arb]) -> arb:
-    # By Cauchy and Schwarz, as the root mean square is below the largest value listed.
-    error = (law.unlisted.abs_upper() + law.slack.abs_upper()).sqrt()
+    # Hoelder's inequality. With tails this thin, the L8 norm is below the largest value listed.
+    error = (law.unlisted.abs_upper() + law.slack.abs_upper()) ** 0.875
     summed = total([p * value for p, value in zip(row, values, strict=True)])
     return widened(summed, error * largest([abs(value) for value in values]))
 

@@ -20,6 +20,10 @@ class Swing:
     def formula(self, rate: str) -> str:
         return f"{rate} * (1 + swing * sin(omega * t))" if self.depth else rate
 
+    def counterweight(self, rate: str, swinging: str) -> str:
+        """``rate``, moved against the ``swinging`` one so that their sum is constant."""
+        return f"{rate} - {swinging} * swing * sin(omega * t)" if self.depth else rate
+
     def integral(self, time: float, decay: float | arb = 0.0) -> arb:
         """The factor's integral up to ``time``, each moment fading at the rate ``decay``."""
         t, k, omega = arb(time), arb(decay), arb(self.omega)

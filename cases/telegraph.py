@@ -12,32 +12,39 @@ from masterbench.model import Network, Reaction, Species
 
 from ._balls import Law, Passage, Times, column
 from ._process import Process
+from ._swing import STEADY, Swing
 
 
 @dataclass(frozen=True)
 class Telegraph(Process):
+    """A swing moves the two rates against each other."""
+
     gamma: float = 2.0
     mu: float = 1.0
     start: int = 0
+    swing: Swing = STEADY
 
     def model(self) -> Network:
         return Network(
             {"A": Species(self.start, max=1)},
-            [Reaction("0 -> A", "gamma"), Reaction("A -> 0", "mu")],
-            {"gamma": self.gamma, "mu": self.mu},
+            [
+                Reaction("0 -> A", self.swing.formula("gamma")),
+                Reaction("A -> 0", self.swing.counterweight("mu", "gamma")),
+            ],
+            {"gamma": self.gamma, "mu": self.mu} | self.swing.parameters(),
         )
 
     def law(self, times: Times) -> Law:
         rate = arb(self.gamma) + self.mu
-        return self._remembering([(-rate * time).exp() for time in times])
+        on = [
+            self.start * (-rate * time).exp() + self.gamma * self.swing.integral(time, rate)
+            for time in times
+        ]
+        return Law(column(range(2)), [[1 - p, p] for p in on])
 
     def stationary(self) -> Law:
-        return self._remembering([arb(0)])
-
-    def _remembering(self, memories: list[arb]) -> Law:
-        settled = self.gamma / (arb(self.gamma) + self.mu)
-        on = [settled + (self.start - settled) * memory for memory in memories]
-        return Law(column(range(2)), [[1 - p, p] for p in on])
+        rate = arb(self.gamma) + self.mu
+        return Law(column(range(2)), [[self.mu / rate, self.gamma / rate]])
 
     def target(self) -> str:
         return f"A == {1 - self.start}"
@@ -60,6 +67,7 @@ class TelegraphCase(Case):
     def questions(self) -> Iterator[Question]:
         yield Telegraph().ask("relaxation", times=(0.1, 0.5, 2))
         yield Telegraph().ask("stationary", "stationary")
+        yield Telegraph(1, 2, swing=Swing(0.9)).ask("periodic", times=(0.5, 2))
         yield Telegraph(start=1).ask("moments", "moments", (0.1, 0.5, 2), quick=False)
         yield Telegraph().ask("first-switch", "first-passage", (0.2, 1), quick=False)
         yield Telegraph(1e-9, 1e3, 1).ask(
