@@ -25,6 +25,7 @@ from .references import questions_of
 from .worker import Limits, Worker, WorkerError, WorkerTimeoutError
 
 _MOST_LINES_OF_A_MODEL = 40
+_LEAST_SECONDS_TO_IMPORT = 20.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ def gather(
     wanted: dict[Kind, Sequence[str] | None],
 ) -> list[Entry]:
     """The entries of each kind in ``wanted``: those named, or all if it has None."""
+    limits = Limits(max(limits.seconds, _LEAST_SECONDS_TO_IMPORT))
     known = {(kind, name): Entry(kind, name) for kind in wanted for name in built_in_modules(kind)}
     broken = []
     for plugin in plugins:

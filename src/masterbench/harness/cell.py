@@ -62,12 +62,9 @@ def run_cell(cell: Cell) -> Outcome:
         where = (cell.case, cell.case_plugin, cell.question, size)
         return question_at(*where), reference_at(*where)
 
-    if cell.method_plugin is None:
-        with compiling():
-            method = get_method(cell.method)
-    else:
-        method = get_method(cell.method, [cell.method_plugin])
-    questions = questions_of(cell.case, cell.case_plugin)
+    with compiling():
+        method = get_method(cell.method, [cell.method_plugin] if cell.method_plugin else [])
+        questions = questions_of(cell.case, cell.case_plugin)
     question = questions[cell.question]
     if reason := method.refusal(question.problem, Settings()):
         return bare_outcome("not-applicable", reason)

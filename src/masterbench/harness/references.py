@@ -40,6 +40,8 @@ def question_at(case: str, plugin: Plugin | None, name: str, size: float | None)
 @lru_cache(maxsize=16)
 def reference_at(case: str, plugin: Plugin | None, name: str, size: float | None) -> Reference:
     """The exact answer. That of a built-in case is cached on disk, and costs no method time."""
+    with compiling():
+        questions_of(case, plugin)
     question = question_at(case, plugin, name, size)
     if plugin is not None:
         return question.exact()
