@@ -9,8 +9,10 @@ import numpy as np
 
 from masterbench.answer import Density
 from masterbench.arrays import Floats
-from masterbench.errors import InputError
+from masterbench.errors import InputError, SolveError
 from masterbench.model import Diffusion
+from masterbench.model.expression import Number
+from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from .formulas import Formula, Graph
@@ -21,8 +23,10 @@ from .tape import Tape
 
 # Distances from the start at which the formulas are probed, in units of max(1, |start|).
 PROBES = np.concatenate([2.0 ** np.arange(-100, -12), 2.0 ** (np.arange(-384, 3200) / 32)])
+AT_WALL = "paths reach a point where the noise ends"
 _SURVEY_ACCURACY = 0.1
 _SURVEY_STEPS = 1500
+_MOST_POSITIONS = 100_000_000
 
 
 class Process:
@@ -92,6 +96,10 @@ class Process:
             most_steps=most_steps,
         )
 
+    def touches_wall(self, least: float, most: float) -> bool:
+        """Whether positions from ``least`` to ``most`` include a wall, other than the start."""
+        return any(x in self.walls and x != self.start for x in (least, most))
+
     def probes(self, side: float) -> Floats:
         """Points ever further from the start on one side, with 0 if it lies there."""
         distances = max(1.0, abs(self.start)) * PROBES
@@ -136,7 +144,7 @@ class Process:
 
 
 def narrow(holds: Callable[[Floats], Floats], inner: float, outer: float) -> tuple[float, float]:
-    """Close in on the first point past ``inner`` at which ``holds`` fails, as it does at ``outer``."""
+    """Close in on the first point past ``inner`` at which ``holds`` fails, as at ``outer``."""
     for _ in range(12):
         fine = np.linspace(inner, outer, 129)
         failed = 1 + int(np.argmin(np.append(holds(fine[1:-1]), False)))
@@ -144,15 +152,45 @@ def narrow(holds: Callable[[Floats], Floats], inner: float, outer: float) -> tup
     return inner, outer
 
 
+def why_no_density(problem: Problem) -> str | None:
+    """Why a method that works with densities cannot answer this question about a diffusion."""
+    if problem.diffusion.variance == Number(0.0):
+        return "needs noise: without it the law is a point, and has no density"
+    if problem.quantity == "distribution" and problem.times[0] == 0:
+        return "needs times after 0: at the start the law is a point, and has no density"
+    return None
+
+
+def require_spread(seen: Survey, times: Sequence[float]) -> None:
+    """Refuse a law that is still a point at one of the times."""
+    for time, stop in zip(times, seen.stops, strict=False):
+        if time > 0 and not seen.spread[stop, 0] > 1e-11 * abs(seen.mean[stop, 0]):
+            message = (
+                f"at t = {seen.edges[stop]:g} the paths share one point, so there is no density"
+            )
+            raise SolveError(f"{message}; use langevin", limit="resolution")
+
+
 def sample(model: Diffusion, times: Sequence[float], settings: Settings) -> tuple[Floats, int]:
     """Positions (one row a time, one column a path), and the number of steps taken.
 
     The steps are short enough for their bias to stay below the sampling noise.
     """
+    require_room(times, settings)
     process = Process(model, times[-1])
     plan = steps_for(process.sde, process.starts, times, process.formulas, settings)
     blocks = paths(process.sde, process.starts, plan.edges, plan.stops, settings.samples, settings)
     return np.concatenate([block[:, 0] for block in blocks], axis=1), len(plan.edges) - 1
+
+
+def require_room(times: Sequence[float], settings: Settings) -> None:
+    """Refuse to keep more positions than fit in memory."""
+    if len(times) * settings.samples > _MOST_POSITIONS:
+        raise SolveError(
+            f"{settings.samples:,} paths at {len(times):,} times are past the limit of "
+            f"{_MOST_POSITIONS:,} kept positions; lower --samples, or ask for fewer times",
+            limit="states",
+        )
 
 
 def histogram(positions: Floats) -> Density:

@@ -21,6 +21,7 @@ _PATHS = 128
 _SEED = np.uint64(0x70696C6F74)
 _FEWEST_STEPS = 8
 _STEPS_A_PIECE = 4
+_OUTLIVED = 8
 _RUNAWAY = 1e100
 _MOST_STEPS = 1e6
 STEP_COST = 1e5
@@ -56,7 +57,7 @@ def survey(
     """Step so that the bias stays below ``accuracy`` times the ensemble's own spread.
 
     ``formulas`` show where the equation switches in time. With ``give_up``, the survey ends
-    once its pace shows that ``most_steps`` are far too few. The ensemble is the same for every seed.
+    once its pace shows that ``most_steps`` are far too few. It ignores the seed.
     """
     size, horizon = len(sde.variables), times[-1]
     pieces = partition(formulas, horizon)
@@ -67,7 +68,7 @@ def survey(
     scratch, state = np.empty((len(sde.tape.outputs) + 1, _PATHS)), registers[1 : size + 1]
     state[:] = starts(0, streams)
     effects = _effects(sde)
-    edges, rows, length, tries = [0.0], [_summary(state)], math.inf, 0
+    edges, rows, length, tries, lively = [0.0], [_summary(state)], math.inf, 0, 0.0
     for mark in marks[1:]:
         limit = longest[np.searchsorted(pieces, mark) - 1]
         while (now := edges[-1]) < mark and tries < most_steps:
@@ -86,7 +87,13 @@ def survey(
             if error <= 1:
                 edges.append(mark if taken == left else now + taken)
                 rows.append(row)
-                length = max(length * (error < 0.1), taken * min(3, 0.8 / (error + 1e-9) ** 0.5))
+                growth = min(3, 0.8 / (error + 1e-9) ** 0.5)
+                # Once most of these paths have died, a larger ensemble still has living ones.
+                if np.count_nonzero(scratch[:-1].any(axis=0)) >= _PATHS / 8:
+                    lively = edges[-1]
+                elif now < _OUTLIVED * lively:
+                    growth = min(growth, 1)
+                length = max(length * (error < 0.1), taken * growth)
             else:
                 state[:] = before
                 length = taken * (max(0.1, 0.7 / error**0.5) if error < math.inf else 0.1)
@@ -166,5 +173,5 @@ def _bias(change: Floats, scale: Floats) -> float:
     """The gap to Euler's step, in spreads. It is of the size of the scheme's global error."""
     drift, variance = change[: len(scale)], change[len(scale) :]
     shift = abs(drift.sum(axis=1)) / _PATHS
-    gaps = np.maximum(2 * shift, np.maximum(_size(drift), _size(variance) / scale) / 2) / scale
+    gaps = np.maximum(2 * shift, np.maximum(_size(drift), _size(variance) / scale) / 3) / scale
     return float(gaps.max()) if np.isfinite(gaps).all() else math.inf

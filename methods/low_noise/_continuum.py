@@ -1,0 +1,210 @@
+"""A network's propensities, carried over from whole counts to real ones."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from masterbench.arrays import Ints
+from masterbench.model import Network
+from masterbench.model.evaluation import bind, evaluate
+from masterbench.model.expression import Call, Expr, names_in
+from masterbench.model.network import Channel, Sparse
+from masterbench.model.values import MAX_COUNT
+from masterbench.numerics.formulas import STEPWISE, Formula, Graph
+
+_ON_WHOLE_COUNTS = STEPWISE | {"piecewise", "mod", "gamma", "factorial"}
+_POLYNOMIAL = {"add", "mul", "neg"}
+_MOST_INTERPOLATED = 4
+_MOST_PROBED = 32
+# Equations that differentiate a free propensity see no count below this, where it may be singular.
+TINY_COUNT = 1e-20
+
+
+class Continuum:
+    """The active channels, each with a propensity that is a formula of the real counts ``x``.
+
+    The formulas agree with the model at whole counts. Between them a step, a factorial or a
+    block at an edge is interpolated linearly. A free propensity sees no count below ``floor``.
+    With ``linear_terms``, a network that is linear on whole counts gets linear formulas.
+    """
+
+    def __init__(self, network: Network, floor: float = 0.0, *, linear_terms: bool = False) -> None:
+        self.network, self.graph, self._floor = network, Graph(), floor
+        self.x = [self.graph.variable() for _ in network.names]
+        self.channels = [network.channels[number] for number in network.structure.active]
+        self.formulas = [channel.propensity for channel in self.channels]
+        self.changes = [channel.change for channel in self.channels]
+        self.blocked: set[int] = set()
+        self._linear = linear_terms and network.structure.linear
+        self.propensities = (
+            self._from_terms() if self._linear else [self._propensity(c) for c in self.channels]
+        )
+        network.propensities(self._first_state()[None])
+
+    def expanded(self) -> tuple[list[Formula], list[Formula]]:
+        """The leading term of each propensity in the system size, and the term after it.
+
+        Only mass action has a second term: n (n - 1) is n^2 and then -n.
+        """
+        leading, following = list(self.propensities), [self.graph.zero] * len(self.channels)
+        for number, channel in enumerate(self.channels):
+            if (
+                channel.rate is not None
+                and not self._linear
+                and any(order > 1 and not self._binary(index) for index, order in channel.reactants)
+            ):
+                rate, edges = self._extend(channel.rate), self._edge_factor(channel)
+                leading[number] = rate * edges * self._powers(channel.reactants)
+                following[number] = self.graph.total(
+                    rate * edges * self._powers(channel.reactants, index) * -math.comb(order, 2)
+                    for index, order in channel.reactants
+                )
+        return leading, following
+
+    def by_species(self, rates: Iterable[Formula]) -> list[Formula]:
+        """The rate of change of each count, from one rate a channel."""
+        sums = [self.graph.zero] * len(self.x)
+        for change, rate in zip(self.changes, rates, strict=True):
+            for index, step in change:
+                sums[index] += rate * step
+        return sums
+
+    def inputs(self, number: int) -> list[int]:
+        """The species that a channel's propensity may hold."""
+        channel = self.channels[number]
+        named = {self.network.index[name] for name in names_in(channel.propensity)}
+        return sorted(named | {index for index, _ in channel.change})
+
+    @cached_property
+    def changing(self) -> list[int]:
+        return sorted({index for change in self.changes for index, _ in change})
+
+    @cached_property
+    def mortal(self) -> set[int]:
+        """The species that can run out, and that nothing brings back from 0."""
+        falls, returns = set(), set()
+        for channel in self.channels:
+            for index, step in channel.change:
+                if step < 0 and self.network.lowest[index] == 0:
+                    falls.add(index)
+                elif step > 0 and not self._vanishes(channel, index, [0]):
+                    returns.add(index)
+        return falls - returns
+
+    def _first_state(self) -> Ints:
+        start = self.network.start
+        state = start.fixed + np.rint(start.poisson).astype(np.int64)
+        for indices, states, probabilities in start.tables:
+            state[list(indices)] = states[probabilities.argmax()]
+        return state
+
+    def _powers(self, orders: Sparse, lowered: int | None = None) -> Formula:
+        return self.graph.product(self.x[i] ** (order - (i == lowered)) for i, order in orders)
+
+    def _from_terms(self) -> list[Formula]:
+        structure = self.network.structure
+        sums = dict.fromkeys(structure.active, self.graph.zero)
+        for term in structure.terms:
+            sums[term.channel] += self.graph.convert(term.coefficient, {}) * self._powers(
+                term.orders
+            )
+        return list(sums.values())
+
+    def _propensity(self, channel: Channel) -> Formula:
+        network = self.network
+        # A jump of an excluding species starts from one count only.
+        before = {network.names[i]: float(s < 0) for i, s in channel.change if self._binary(i)}
+        formula = self._extend(bind(channel.propensity, before))
+        for index, order in channel.reactants:
+            if channel.rate is not None and order > 2 and not self._binary(index):
+                # Between its roots, a falling factorial of this order turns positive again.
+                formula *= self.graph.apply("ge", self.x[index], order - 1)
+        return formula * self._edge_factor(channel)
+
+    def _binary(self, index: int) -> bool:
+        return bool(self.network.lowest[index] == 0 and self.network.highest[index] == 1)
+
+    def _edge_factor(self, channel: Channel) -> Formula:
+        """1 where the jump is allowed and 0 where it is blocked."""
+        factor, apply = self.graph.lift(1.0), self.graph.apply
+        for index, step in channel.change:
+            x, top = self.x[index], int(self.network.highest[index])
+            if self._binary(index):
+                factor *= {1: 1 - x, -1: x}.get(step, 0.0)
+                continue
+            if step < 0 and self.network.lowest[index] == 0:
+                stopped, room = range(-step), x + (step + 1)
+            elif step > 0 and top < MAX_COUNT:
+                stopped, room = range(top, top - step, -1), (top + 1 - step) - x
+            else:
+                continue
+            if not self._vanishes(channel, index, stopped):
+                self.blocked.add(index)
+                factor *= apply("max", apply("min", room, 1.0), 0.0)
+        return factor
+
+    def _vanishes(self, channel: Channel, index: int, counts: Sequence[int]) -> bool:
+        """Whether the propensity is 0 at these counts of one species, whatever the others are."""
+        if channel.rate is not None and dict(channel.reactants).get(index, 0) > max(
+            counts[0], counts[-1]
+        ):
+            return True
+        names = sorted(names_in(channel.propensity))
+        draws = np.random.default_rng(0).random((len(names) + 1, 64))
+        values = dict(zip(names, np.floor(10 ** (5 * draws**2) - 0.5), strict=False))
+        ends = [*counts[:_MOST_PROBED], *counts[-_MOST_PROBED:]]
+        values[self.network.names[index]] = np.array(ends)[:, None]
+        found = evaluate(channel.propensity, values, 10 ** (8 * draws[-1] - 3))
+        return not np.nan_to_num(found).any()
+
+    def _extend(self, expr: Expr, guarded: bool = False) -> Formula:
+        graph, network = self.graph, self.network
+        names = sorted(names_in(expr))
+        counts = {name: self.x[network.index[name]] for name in names}
+        if guarded and not isinstance(expr, Call):
+            for name in names:
+                if network.lowest[network.index[name]] == 0:
+                    counts[name] = graph.apply("max", counts[name], self._floor)
+        if not isinstance(expr, Call) or not names:
+            return graph.convert(expr, counts)
+        if expr.function in _ON_WHOLE_COUNTS and len(names) <= _MOST_INTERPOLATED:
+            return self._interpolated(expr, names)
+        parts = [self._extend(a, guarded or not _is_polynomial(expr)) for a in expr.arguments]
+        return graph.call(expr.function, parts)
+
+    def _interpolated(self, expr: Expr, names: Sequence[str]) -> Formula:
+        graph, sides = self.graph, []
+        for index in map(self.network.index.__getitem__, names):
+            low, high = float(self.network.lowest[index]), float(self.network.highest[index])
+            below = graph.apply("min", graph.apply("floor", self.x[index]), high - 1)
+            below = graph.apply("max", below, low)
+            share = self.x[index] - below
+            sides.append(((below, 1 - share), (below + 1, share)))
+        return graph.total(
+            graph.convert(expr, {name: at for name, (at, _) in zip(names, corner, strict=True)})
+            * graph.product(weight for _, weight in corner)
+            for corner in itertools.product(*sides)
+        )
+
+
+def _is_polynomial(node: Call) -> bool:
+    """Whether the node is a polynomial in its arguments that hold counts."""
+    last = node.arguments[-1]
+    if node.function == "pow":
+        return getattr(last, "value", None) in range(65)
+    return node.function in _POLYNOMIAL or (node.function == "div" and not names_in(last))
+
+
+def by_direction(changes: Sequence[Sparse]) -> dict[Sparse, list[tuple[int, int]]]:
+    """Group jumps by their shortest whole direction: each is its number and its multiple."""
+    groups: dict[Sparse, list[tuple[int, int]]] = {}
+    for number, change in enumerate(changes):
+        multiple = math.gcd(*(step for _, step in change)) * (1 if change[0][1] > 0 else -1)
+        direction = tuple((index, step // multiple) for index, step in change)
+        groups.setdefault(direction, []).append((number, multiple))
+    return groups

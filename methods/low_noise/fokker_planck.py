@@ -1,0 +1,88 @@
+from __future__ import annotations
+
+from typing import ClassVar
+
+from masterbench.answer import Answer
+from masterbench.averages import average
+from masterbench.claims import Approximate, Claim, Exact, SizeOrder
+from masterbench.errors import NotApplicableError
+from masterbench.method import Method
+from masterbench.model import Diffusion
+from masterbench.numerics.diffusions import why_no_density
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from . import _regime
+from ._count_flow import CountFlow
+from ._diffusion_flow import DiffusionFlow
+from ._diffusion_passage import first_passage
+from ._lattice import Lattice
+
+
+class FokkerPlanck(Method):
+    """The Kramers-Moyal expansion, cut after its second term and solved on a grid.
+
+    The scheme conserves mass, and matches the jump moments at every node. The forward equation
+    gives laws in time and stationary laws, and the backward equation first-passage times. The
+    grid widens until nothing leaks. A network may have any number of species, as long as its
+    conserved sums leave at most two dimensions. Its grid is finer than the counts where they
+    are few, and coarser where they are many. The option order keeps further terms of the
+    expansion; by Pawula's theorem the law then turns negative somewhere.
+
+    A diffusion obeys this equation exactly, and its grid is refined to tol. For a network the
+    total variation falls as size^-1/2 and the error of the moments as 1/size. Choose it for
+    diffusions, and for skewed or bimodal laws at large counts. Its tails have the wrong
+    exponent, so a rare passage time can be off by orders of magnitude. Review, section 4.4.
+    """
+
+    name = "fokker-planck"
+    family = "low noise"
+    quantities = ("distribution", "moments", "observable", "stationary", "first-passage")
+    handles = ("networks", "diffusions", "time-dependent rates")
+    options: ClassVar = {
+        "order": Option(2, "the last jump moment of a network that is kept", least=2, most=12)
+    }
+    limits: ClassVar = {
+        **_regime.LIMITS,
+        "passage": "a network's passage times depend on its tails and edges, which are wrong here",
+        "pawula": "an expansion that is cut past its second term gives negative probabilities",
+        "resolution": "the grid cannot resolve the law, or rounding swamps it",
+        "unsettled": "the diffusion has no stationary density",
+    }
+
+    def why_not(self, problem: Problem) -> str | None:
+        model = problem.model
+        if model.time_dependent and problem.quantity in ("stationary", "first-passage"):
+            return f"gives {problem.quantity} only for rates that do not depend on the time"
+        if isinstance(model, Diffusion):
+            return why_no_density(problem)
+        if len(model.names) > 200 or (rank := Lattice(model).rank) > 2:
+            return "needs at most two independent counts; this model has more"
+        return None if rank else "needs a count that varies; this model has none"
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        if isinstance(problem.model, Diffusion):
+            return Exact()
+        if problem.quantity == "first-passage":
+            return Approximate("passage")
+        return SizeOrder(1 if problem.quantity in ("moments", "observable") else 0.5)
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        if isinstance(problem.model, Diffusion):
+            if problem.quantity == "first-passage":
+                return first_passage(problem, settings)
+            return DiffusionFlow(problem, settings).answer()
+        if settings.options["order"] > 2 and problem.quantity not in (
+            "distribution",
+            "moments",
+            "observable",
+        ):
+            raise NotApplicableError("an expansion past second order gives laws in time only")
+        if problem.observable is not None or (
+            problem.quantity == "moments" and problem.model.rules
+        ):
+            law = CountFlow(
+                Problem(problem.model, "distribution", problem.times), settings
+            ).answer()
+            return average(problem, law)
+        return CountFlow(problem, settings).answer()

@@ -1,0 +1,178 @@
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+
+from masterbench.answer import Answer, Moments
+from masterbench.arrays import Floats
+from masterbench.claims import Claim, Exact, SizeOrder
+from masterbench.errors import NotApplicableError, SolveError
+from masterbench.method import Method
+from masterbench.numerics.formulas import Formula
+from masterbench.numerics.tape import Tape
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from . import _edgeworth, _ode, _regime
+from ._closures import CLOSURES, Closure
+from ._continuum import TINY_COUNT, Continuum
+from ._moments import Index, central_moment, indices, joined, require_room, splits, taylor
+
+_ROUNDING = 1e-7
+_VISIBLE = 1e-3
+
+
+class MomentClosure(Method):
+    """The equations of the central moments up to some order, closed by an assumed law.
+
+    The normal closure sets the higher cumulants to 0. The Poisson closure sets each species'
+    own to its mean. The log-normal closure continues the logarithm of the raw moments as a
+    polynomial (derivative matching). A propensity that is no polynomial is expanded about the
+    mean to the same order. The law is the Gaussian with the skewness that the closure implies.
+
+    A linear network needs no closure, and its moments are exact. Otherwise the error of the
+    variance falls as size^-(order - 1). Choose it for moderate counts about one stable state.
+    Nothing keeps the moments those of a law: at small counts a variance or a mean can turn
+    negative, which is reported, and a higher order may do worse. Review, section 1.4.
+    """
+
+    name = "moment-closure"
+    family = "low noise"
+    quantities = ("distribution", "moments", "stationary")
+    handles = ("networks", "time-dependent rates")
+    options: ClassVar = {
+        "order": Option(2, "the highest order of the moments that are followed", least=1, most=20),
+        "closure": Option("normal", "the law that gives the higher moments", choices=CLOSURES),
+    }
+    limits: ClassVar = {
+        **_regime.LIMITS,
+        **_ode.LIMITS,
+        "negative-variance": "the closed equations drive a variance or a mean out of its range",
+    }
+
+    def why_not(self, problem: Problem) -> str | None:
+        return _ode.why_not_stationary(problem)
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        order = settings.options["order"]
+        if problem.quantity != "moments":
+            return SizeOrder(min(order - 1, 2) / 2)
+        return Exact() if problem.network.structure.linear else SizeOrder(max(order - 1, 1))
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        network, order, kind = problem.network, *map(settings.options.get, ("order", "closure"))
+        if kind != "normal" and network.structure.signed and not network.structure.linear:
+            raise NotApplicableError(f"the {kind} closure needs counts that cannot be negative")
+        species = range(len(network.names))
+        require_room(len(species), order, settings)
+        model = Continuum(network, TINY_COUNT, linear_terms=True)
+        tracked = {index: model.graph.variable() for index in indices(species, 2, order)}
+        closure, state = Closure(kind, order, model.x, tracked), [*model.x, *tracked.values()]
+        system = _ode.System(state, _slopes(model, closure, order), model.formulas, settings)
+        exact = self.claim(problem, settings) == Exact()
+        watch = _Watch(model, [*tracked])
+        start = [*network.start.mean, *(central_moment(network.start, i) for i in tracked)]
+        rows = watch.follow(system, problem, np.array(start))
+
+        def moments(wanted: list[Index]) -> Mapping[Index, Floats]:
+            values = Tape(state, [closure.moment(index) for index in wanted])(*rows.T)
+            return dict(zip(wanted, values, strict=True))
+
+        mean = rows[:, : len(species)].clip(network.lowest, network.highest)
+        variance = np.array([*moments([(i, i) for i in species]).values()]).T.clip(0)
+        answer: Answer = Moments(mean, variance if order > 1 else None)
+        if problem.quantity != "moments":
+            second = moments(indices(species, 2, 2))
+            skewed = order > 2 or kind != "normal"
+            third = moments(indices(species, 3, 3)) if skewed else {}
+            answer = _edgeworth.law(problem, settings, mean, second, third)
+        answer = replace(answer, details={**answer.details, "equations": len(state)})
+        if watch.notice:
+            message = f"{watch.notice}, so the closure does not hold throughout"
+            answer = _regime.warned(answer, "negative-variance", message)
+        return answer if exact else _regime.checked(answer, problem, model, mean, variance)
+
+
+def _slopes(model: Continuum, closure: Closure, order: int) -> list[Formula]:
+    """The rates of change of the means, and then of the central moments."""
+    total, depth = model.graph.total, model.network.structure.degree or max(order, 2)
+    series = [
+        taylor(propensity, model.x, model.inputs(number), depth)
+        for number, propensity in enumerate(model.propensities)
+    ]
+
+    @cache
+    def averaged(number: int, index: Index, centred: bool) -> Formula:
+        """The mean of a propensity (or of its deviation) times a product of deviations."""
+        return total(
+            coefficient
+            * (
+                closure.moment(joined(index, power))
+                - (closure.moment(index) * closure.moment(power) if centred else 0.0)
+            )
+            for power, coefficient in series[number].items()
+        )
+
+    steps = [dict(change) for change in model.changes]
+    touching: list[set[int]] = [set() for _ in model.x]
+    for number, change in enumerate(steps):
+        for index in change:
+            touching[index].add(number)
+    # A single jump's own mean is taken up by the motion of the mean, hence ``centred``.
+    return model.by_species(averaged(number, (), False) for number in range(len(series))) + [
+        total(
+            averaged(number, rest, len(jumps) == 1) * float(ways * size)
+            for jumps, rest, ways in splits(index)[1:]
+            for number in sorted(touching[jumps[0]])
+            if (size := math.prod(steps[number].get(i, 0) for i in jumps))
+        )
+        for index in indices(range(len(model.x)), 2, order)
+    ]
+
+
+class _Watch:
+    """Notes the first time at which the means and the variances can be those of no law."""
+
+    def __init__(self, model: Continuum, tracked: list[Index]) -> None:
+        self._network, self._size = model.network, len(model.x)
+        self._squares = [self._size + n for n, i in enumerate(tracked) if i == (i[0], i[0])]
+        self._largest, self.notice = 1.0, ""
+
+    def __call__(self, time: float, state: Floats) -> None:
+        self._largest = max(self._largest, state[self._squares].max(initial=0.0))
+        if not self.notice and (fault := self.fault(state, _ROUNDING * self._largest)):
+            self.notice = f"the {fault} at t = {time:.4g}"
+
+    def fault(self, state: Floats, slack: float) -> str | None:
+        network, mean, variance = self._network, state[: self._size], state[self._squares]
+        room = np.minimum(mean - network.lowest, network.highest - mean)
+        if variance.min(initial=0.0) < -slack:
+            return f"variance of {network.names[variance.argmin()]} turns negative"
+        if room.min() < -slack:
+            return f"mean of {network.names[room.argmin()]} leaves its range"
+        return None
+
+    def follow(self, system: _ode.System, problem: Problem, start: Floats) -> Floats:
+        """The system's answer, unless it is plainly invalid at one of the times that are wanted."""
+        system.watch = self
+        try:
+            rows = system.answer(problem, start)
+        except SolveError as error:
+            if not self.notice or error.limit == "work":
+                raise
+            then = "the equations diverge"
+        else:
+            faults = (self.fault(row, _VISIBLE + _ROUNDING * self._largest) for row in rows)
+            if not (fault := next(filter(None, faults), None)):
+                return rows
+            then = "they do not recover" if fault in self.notice else f"the {fault}"
+        raise SolveError(
+            f"the closed equations break down: {self.notice}, and then {then}; "
+            "try another closure or order, or use fsp or ssa",
+            limit="negative-variance",
+        )

@@ -1,0 +1,126 @@
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from masterbench.answer import Density
+from masterbench.arrays import Floats
+from masterbench.claims import Claim, Unbiased
+from masterbench.errors import InputError
+from masterbench.method import Method
+from masterbench.numerics.diffusions import AT_WALL, Process, require_spread, why_no_density
+from masterbench.numerics.pilot import Survey
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ._backward_paths import Backward, Pin
+from ._lamperti import Lamperti
+
+_FEWEST_EFFECTIVE = 50
+_FEWEST_PATHS = 1000
+_STRIDE = 0x9E3779B97F4A7C15
+
+
+class ForwardFeynmanKac(Method):
+    """The density at a point, as a weighted average over paths that run back from it in time.
+
+    Put in normal order, the forward Fokker-Planck equation with drift a and variance v is a
+    Feynman-Kac formula. Its paths follow the drift v' - a with the same noise, from the point
+    and the time asked for back to time 0, and carry the weight exp(integral of v''/2 - a').
+    The start is a delta function, which no path hits, so the last short stretch is summed
+    analytically. Each point of the grid has paths of its own, and its own standard error.
+
+    The steps, of weak order 2, are short enough that only sampling noise shows. Choose it for
+    the density at a few points and short times: it needs no histogram and no solution elsewhere.
+    A drift that draws paths together drives them apart backwards, so after a few relaxation
+    times hardly any return to the start; the method then says so. Review, section 5.3.
+    """
+
+    name = "forward-feynman-kac"
+    family = "path integral"
+    handles = ("diffusions", "time-dependent rates")
+    options: ClassVar = {
+        "points": Option(
+            41, "the points of the grid; each gets all the samples", least=2, most=10**4
+        ),
+        "low": Option(None, "the grid's first point", float),
+        "high": Option(None, "the grid's last point", float),
+    }
+    limits: ClassVar = {
+        "weights": "few paths return to the start, so a handful of weights carry the average",
+        "edge": "the paths reach a point where the noise ends",
+        "explosion": "the paths run off to infinity",
+    }
+
+    def why_not(self, problem: Problem) -> str | None:
+        return why_no_density(problem)
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return Unbiased()
+
+    def solve(self, problem: Problem, settings: Settings) -> Density:
+        times = problem.times
+        process = Process(problem.diffusion, times[-1])
+        seen = process.survey(times)
+        require_spread(seen, times)
+        grid, ranges = _grid(process, seen, settings)
+        pin = Pin(process)
+        plans = [Backward(process, seen, pin, time, grid, settings.samples) for time in times]
+        # Far outside of one time's own range the density is taken as 0.
+        used = (grid >= ranges[:, :1]) & (grid <= ranges[:, 1:])
+        work = used.sum(axis=1) @ [plan.cost for plan in plans]
+        samples = min(settings.samples, max(_FEWEST_PATHS, int(settings.max_work / 2 / work)))
+        settings.require_work(work * samples, "stepping the paths", "lower the option points")
+        density, squares = np.zeros((2, *used.shape))
+        for row, (plan, points) in enumerate(zip(plans, used, strict=True)):
+            own = replace(settings, samples=samples, seed=(settings.seed + row * _STRIDE) % 2**64)
+            density[row, points], squares[row, points] = plan.averages(grid[points], own)
+        errors = np.sqrt((squares - density**2).clip(0) / max(samples - 1, 1))
+        effective = samples * (density.sum(axis=1) / (np.sqrt(squares).sum(axis=1) + 1e-300)) ** 2
+        doubts: dict[str | None, str] = {}
+        if effective.min() < _FEWEST_EFFECTIVE:
+            doubts["weights"] = (
+                f"at t = {times[effective.argmin()]:g} about {effective.min():.0f} paths a point "
+                "carry the average, so it and its errors are unreliable; raise --samples, or use "
+                "fokker-planck"
+            )
+        if process.touches_wall(seen.least.min(), seen.most.max()):
+            doubts["edge"] = f"{AT_WALL}, so the density near it is not to be trusted"
+        if samples < settings.samples:
+            doubts[None] = f"the limit of work allows only {samples:,} paths a point"
+        return Density(
+            grid,
+            density,
+            standard_errors=errors,
+            samples=samples,
+            limit=next(iter(doubts), None),
+            warnings=tuple(doubts.values()),
+            details={"steps": [len(plan.edges) - 1 for plan in plans]},
+        )
+
+
+def _grid(process: Process, seen: Survey, settings: Settings) -> tuple[Floats, Floats]:
+    """The points, and for each time the range of x in which it needs them."""
+    coordinate, options = Lamperti(process), settings.options
+    spans = np.array([coordinate.swept(seen, stop, stop) for stop in seen.stops])
+    spans += 0.4 * np.diff(spans) * [-1, 1]
+    chart = coordinate.chart(spans.min(), spans.max())
+    spans = spans.clip(*chart.ends)
+    # Each time adds points where it has mass, as densely as its own width calls for.
+    fine = np.unique(np.linspace(spans[:, 0], spans[:, 1], 50))
+    middles = (fine[1:] + fine[:-1]) / 2
+    need = (((middles > spans[:, :1]) & (middles < spans[:, 1:])) / np.diff(spans)).max(axis=0)
+    ranks = np.append(0.0, np.cumsum(need * np.diff(fine)))
+    count = round(options["points"] * ranks[-1])
+    grid = chart.position(np.interp((np.arange(count) + 0.5) / count * ranks[-1], ranks, fine))
+    if options["low"] is None and options["high"] is None:
+        return grid, chart.position(spans)
+    low, high = (
+        end if options[key] is None else options[key]
+        for key, end in (("low", grid[0]), ("high", grid[-1]))
+    )
+    if not low < high:
+        raise InputError(f"the option low ({low:g}) must lie below high ({high:g})")
+    return np.linspace(low, high, options["points"]), np.tile(process.walls, (len(spans), 1))

@@ -1,0 +1,177 @@
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from masterbench.answer import Density
+from masterbench.arrays import Floats
+from masterbench.claims import Claim, StepOrder
+from masterbench.errors import SolveError
+from masterbench.method import Method
+from masterbench.numerics.diffusions import AT_WALL, Process, require_spread, why_no_density
+from masterbench.numerics.pilot import STEP_COST, Survey
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ._lamperti import Chart, Lamperti
+from ._slices import Action, Transfer, most_probable_path
+
+__all__ = ["OnsagerMachlup", "most_probable_path"]
+
+_MOST_DOUBLINGS = 7
+_MOST_WIDENINGS = 5
+_MOST_POINTS = 6000
+
+
+class OnsagerMachlup(Method):
+    """The time-sliced path integral of a diffusion, in any discretisation.
+
+    A path has the weight exp(-S). In each slice the drift is taken a fraction kappa of the way
+    along the step, and the action gains the Jacobian term kappa a' dt: 0 is Ito's choice, and
+    1/2 Stratonovich's. The integral runs in the coordinate that makes the noise uniform, so that
+    it holds for state-dependent noise too. It is summed exactly, one slice after another, on a
+    grid. Without a drift it is Wiener's integral, which any number of slices gets right.
+
+    Every kappa converges to the same density, at first order in the slice's length. By default
+    the slices are doubled and extrapolated until the density settles to tol. The option end
+    adds the most probable path to that point. Choose it to study the integral itself; for the
+    density alone, fokker-planck is faster. It converges slowly where paths reach a point
+    without noise, and long times need many slices. Review, sections 4.4.4 to 4.4.6.
+    """
+
+    name = "onsager-machlup"
+    family = "path integral"
+    handles = ("diffusions", "time-dependent rates")
+    options: ClassVar = {
+        "kappa": Option(0.5, "where in a slice the drift is taken", least=0, most=1),
+        "slices": Option(
+            None, "a fixed number of slices, not extrapolated", int, least=1, most=10**7
+        ),
+        "end": Option(None, "give the most probable path to this point at the last time", float),
+    }
+    limits: ClassVar = {
+        "edge": "the paths reach a point where the noise ends, and the action is singular there",
+        "resolution": "the slices do not converge to tol",
+        "explosion": "the paths run off to infinity",
+    }
+
+    def why_not(self, problem: Problem) -> str | None:
+        return why_no_density(problem)
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return StepOrder(1, {1 / n: {"slices": n} for n in (32, 64, 128, 256)})
+
+    def solve(self, problem: Problem, settings: Settings) -> Density:
+        process = Process(problem.diffusion, problem.times[-1])
+        seen = process.survey(problem.times)
+        require_spread(seen, problem.times)
+        integral = _Integral(Lamperti(process), seen, settings)
+        curves = [
+            integral.at(time, stop) for time, stop in zip(problem.times, seen.stops, strict=True)
+        ]
+        details: dict[str, Any] = {"slices": integral.slices}
+        if (end := settings.options["end"]) is not None:
+            path = most_probable_path(
+                problem.diffusion, problem.times[-1], end, kappa=settings.options["kappa"]
+            )
+            details["most_probable_path"] = {
+                "times": path[0].tolist(),
+                "positions": path[1].tolist(),
+                "action": path[2],
+            }
+        answer = Density(*integral.on_one_grid(curves), details=details)
+        if integral.on_wall > 1e-3:
+            message = f"{AT_WALL}, so the density near it is not to be trusted"
+            return replace(answer, limit="edge", warnings=(message,))
+        if integral.gap > settings.tol:
+            message = f"more slices still change the density by {integral.gap:.1g}, which is more than tol"
+            return replace(answer, limit="resolution", warnings=(message,))
+        return answer
+
+
+class _Integral:
+    """The density in y at each time, and how far it can be trusted."""
+
+    def __init__(self, coordinate: Lamperti, seen: Survey, settings: Settings) -> None:
+        self._coordinate, self._seen, self._settings = coordinate, seen, settings
+        self._action = Action(coordinate, settings.options["kappa"])
+        self._work, self.gap, self.on_wall = STEP_COST * len(seen.edges), 0.0, 0.0
+        self.slices: list[int] = []
+
+    def at(self, time: float, stop: int) -> tuple[Floats, Floats]:
+        fixed, tol = self._settings.options["slices"], self._settings.tol
+        chart, slices = self._chart(time, stop)
+        if fixed:
+            self.slices.append(fixed)
+            return self._sum(chart, time, fixed)[:2]
+        y = np.linspace(*chart.ends, 1001)[1:-1]
+        table: list[Floats] = []
+        gaps = [np.inf]
+        for doubling in range(_MOST_DOUBLINGS + 1):
+            nodes, density, _ = self._sum(chart, time, slices << doubling)
+            row = [make_interp_spline(nodes, density, 9)(y.clip(nodes[0], nodes[-1]))]
+            for power, coarser in enumerate(table[:4], 1):
+                row.append(row[-1] + (row[-1] - coarser) / (2**power - 1))
+            if table:
+                gaps.append(float(np.trapezoid(abs(row[-1] - table[-1]), y)) / 2)
+                # While the gaps shrink fast, the next one is the better measure of this row's error.
+                gap = (
+                    gaps[-1] * np.clip(4 * gaps[-1] / gaps[-2], 0.1, 1)
+                    if doubling > 1
+                    else gaps[-1]
+                )
+            table = row
+            if doubling and (gap <= tol or (doubling > 3 and gaps[-1] > gaps[-2] / 3)):
+                break
+        self.gap = max(self.gap, gap)
+        self.slices.append(slices << doubling)
+        return y, table[-1]
+
+    def _chart(self, time: float, stop: int) -> tuple[Chart, int]:
+        """A range of y that the paths do not leave, and a number of slices that is stable on it."""
+        low, high = self._coordinate.swept(self._seen, 0, stop)
+        bottom, top = self._coordinate.swept(self._seen, stop, stop)
+        margins = np.full(2, 0.9 * (top - bottom))
+        slices = max(8, math.ceil(stop * time / self._seen.edges[stop] / 3))
+        for _ in range(_MOST_WIDENINGS):
+            chart = self._coordinate.chart(low - margins[0], high + margins[1])
+            rims = self._sum(chart, time, slices)[2] * (top - bottom) / 5
+            leaky = (rims > self._settings.tol / 30) & ~np.array(chart.walled)
+            if not leaky.any():
+                break
+            margins *= 1 + 0.5 * leaky
+        self.on_wall = max(self.on_wall, float(rims.max()))
+        return chart, slices
+
+    def _sum(self, chart: Chart, time: float, slices: int) -> tuple[Floats, Floats, Floats]:
+        transfer = Transfer(self._action, chart, time, slices)
+        self._work += transfer.work
+        self._settings.require_work(self._work, "summing the slices", "use fokker-planck")
+        if transfer.entries > 4 * self._settings.max_states:
+            message = f"one slice needs {transfer.entries:,} weights; use fokker-planck"
+            raise SolveError(message, limit="states")
+        found = transfer.density()
+        if not np.isfinite(found[1]).all():
+            raise SolveError("the sum over slices diverges; take more slices", limit="resolution")
+        return found
+
+    def on_one_grid(self, curves: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        """The densities in x, on points that resolve the narrowest of them."""
+        low, high = min(y[0] for y, _ in curves), max(y[-1] for y, _ in curves)
+        narrowest = min(y[-1] - y[0] for y, _ in curves)
+        if (points := int(800 * (high - low) / narrowest)) <= _MOST_POINTS:
+            grid = np.linspace(low, high, points)
+        else:
+            some = np.unique(np.linspace(0, len(curves) - 1, 8).astype(int))
+            grid = np.unique([np.linspace(*curves[i][0][[0, -1]], 800) for i in some])
+        x, rising = np.unique(self._coordinate.chart(low, high).position(grid), return_index=True)
+        grid = grid[rising]
+        rows = [
+            np.where((grid >= y[0]) & (grid <= y[-1]), make_interp_spline(y, density, 9)(grid), 0.0)
+            for y, density in curves
+        ]
+        return x, np.array(rows).clip(0) / self._coordinate.noise_at(x)
