@@ -9,7 +9,7 @@ from masterbench.errors import InputError, shorten
 from masterbench.model import Network
 from masterbench.model.network import Reset
 
-_LONGEST_CASCADE = 1000
+_LONGEST_CASCADE = 10_000
 _WHOLE = 1e-9
 
 

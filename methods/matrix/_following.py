@@ -55,7 +55,7 @@ def follow(problem: Problem, settings: Settings, drive: Drive) -> Answer:
     else:
         answer, march = _averaged(problem, settings.tol, budget, run)
     answer = replace(answer, details=march.details())
-    rounding = (march.error or 0.0) / (1 if settings.floor else 2)
+    rounding = (march.error or march.estimated_error) / (1 if settings.floor else 2)
     if rounding + march.lost > settings.tol or budget < SMALLEST_BUDGET:
         warning = (
             f"rounding over {march.steps:,} steps may exceed the tolerance; at worst it adds "

@@ -7,9 +7,11 @@ many species there are. Equal keys are always confirmed on the counts.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numba.extending import register_jitable
 
 from masterbench.arrays import Floats, Ints
 from masterbench.jit import kernel
@@ -20,6 +22,14 @@ BLOCKED, OUTSIDE = -1, -2
 LEVELS = 1024
 _LEVELS_AN_E_FOLD = 4.0
 _HOPELESS = -23.0  # the logarithm of a flow, relative to the least that is needed
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _inner(function: F) -> F:
+    """For use in kernels alone. An entry from Python would double its time to compile."""
+    register_jitable(_nrt=False, error_model="numpy")(function)
+    return function
 
 
 class Moves(NamedTuple):
@@ -36,7 +46,7 @@ class Moves(NamedTuple):
     outputs: Ints
 
 
-@kernel(inline=True, _nrt=False)
+@_inner
 def allowed(moves: Moves, state: Ints, channel: int) -> bool:
     """Whether the jump keeps every count in its range."""
     for part in range(moves.first[channel], moves.first[channel + 1]):
@@ -46,7 +56,7 @@ def allowed(moves: Moves, state: Ints, channel: int) -> bool:
     return True
 
 
-@kernel(inline=True, _nrt=False)
+@_inner
 def move(moves: Moves, state: Ints, channel: int, after: Ints) -> None:
     for index in range(len(state)):
         after[index] = state[index]
@@ -54,7 +64,7 @@ def move(moves: Moves, state: Ints, channel: int, after: Ints) -> None:
         after[moves.species[part]] += moves.steps[part]
 
 
-@kernel(_nrt=False)
+@_inner
 def rate_state(moves: Moves, registers: Floats, state: Ints, rates: Floats) -> float:
     """Fill in each channel's largest rate at the times in the registers, and give their sum.
 
@@ -75,20 +85,12 @@ def rate_state(moves: Moves, registers: Floats, state: Ints, rates: Floats) -> f
     return total
 
 
-@kernel
-def rate_states(moves: Moves, registers: Floats, states: Ints) -> Floats:
-    rates = np.empty((len(states), len(moves.shifts)))
-    for row in range(len(states)):
-        rate_state(moves, registers, states[row], rates[row])
-    return rates
-
-
-@kernel(inline=True, _nrt=False)
+@_inner
 def _home(table: Indices, key: int) -> int:
     return ((key ^ (key >> 31)) * 0x2545F4914F6CDD1D >> 32) & (len(table) - 1)
 
 
-@kernel(inline=True, _nrt=False)
+@_inner
 def _key(form: Ints, state: Ints) -> int:
     key = 0
     for index in range(len(state)):
@@ -96,7 +98,7 @@ def _key(form: Ints, state: Ints) -> int:
     return key
 
 
-@kernel(_nrt=False)
+@_inner
 def _slot(table: Indices, keys: Ints, states: Ints, key: int, state: Ints) -> int:
     """The slot that holds the row of ``state``, or the free one where it belongs."""
     slot = _home(table, key)
@@ -134,6 +136,27 @@ def link(moves: Moves, table: Indices, keys: Ints, states: Ints, targets: Indice
                 targets[row, channel] = found if found >= 0 else OUTSIDE
 
 
+@_inner
+def _levels(log_odds: float) -> int:
+    return 1 + int(min(-log_odds * _LEVELS_AN_E_FOLD, LEVELS / 2))
+
+
+@_inner
+def _odds(moves: Moves, rates: Floats, hurry: float, against: Floats, odds: Floats) -> None:
+    """Log odds that each jump leads on: little must undo it, and its rate must beat ``hurry``."""
+    for side in range(len(against)):
+        against[side] = 0.0
+    for channel in range(len(rates)):
+        for part in range(moves.first[channel], moves.first[channel + 1]):
+            against[2 * moves.species[part] + (moves.steps[part] < 0)] += rates[channel]
+    for channel in range(len(rates)):
+        undoing = np.inf
+        for part in range(moves.first[channel], moves.first[channel + 1]):
+            undoing = min(undoing, against[2 * moves.species[part] + (moves.steps[part] > 0)])
+        ratio = rates[channel] / (undoing + hurry)
+        odds[channel] = math.log(min(ratio, 1.0)) if ratio > 0 else -np.inf
+
+
 @kernel
 def search(
     moves: Moves,
@@ -165,9 +188,9 @@ def search(
     behind = np.empty(len(seeds) + room * channels, dtype=np.int64)
     guess = np.empty(len(behind))
     for seed in range(len(seeds)):
-        at = 0 if flows[seed] >= 0 else 1 + int(min(-flows[seed] * _LEVELS_AN_E_FOLD, LEVELS / 2))
+        at = 0 if flows[seed] >= 0 else _levels(flows[seed])
         behind[seed], heads[at], guess[seed] = heads[at], seed, flows[seed]
-    state, rising, falling = np.empty(size, dtype=np.int64), np.empty(size), np.empty(size)
+    state, against, odds = np.empty(size, dtype=np.int64), np.empty(2 * size), np.empty(channels)
     level, needed, limit = 0, old, ceiling
     while waiting and count < len(states) and (level == 0 or count < needed + spare):
         entry = heads[level % LEVELS]
@@ -197,24 +220,17 @@ def search(
         table[slot], keys[count] = count, key
         weight[new], depth[new] = guess[entry], 1 if parent < 0 else depth[parent] + 1
         for index in range(size):
-            states[count, index], rising[index], falling[index] = state[index], 0.0, 0.0
-        for channel in range(channels):
-            for part in range(moves.first[channel], moves.first[channel + 1]):
-                side = rising if moves.steps[part] > 0 else falling
-                side[moves.species[part]] += rates[count, channel]
+            states[count, index] = state[index]
+        _odds(moves, rates[count], depth[new] / horizon, against, odds)
         for channel in range(channels if total < np.inf else 0):
-            if rates[count, channel] == 0:
-                continue
-            # A jump leads far if little undoes it, and if there is time for so many jumps.
-            undoing = np.inf
-            for part in range(moves.first[channel], moves.first[channel + 1]):
-                side = falling if moves.steps[part] > 0 else rising
-                undoing = min(undoing, side[moves.species[part]])
-            odds = min(0.0, math.log(rates[count, channel] / (undoing + depth[new] / horizon)))
-            if weight[new] + odds > _HOPELESS:
+            if weight[new] + odds[channel] > _HOPELESS:
                 entry = len(seeds) + new * channels + channel
-                at = (level + 1 + int(min(-odds * _LEVELS_AN_E_FOLD, LEVELS / 2))) % LEVELS
-                behind[entry], heads[at], guess[entry] = heads[at], entry, weight[new] + odds
+                at = (level + _levels(odds[channel])) % LEVELS
+                behind[entry], heads[at], guess[entry] = (
+                    heads[at],
+                    entry,
+                    weight[new] + odds[channel],
+                )
                 waiting += 1
         count += 1
         needed = count if level == 0 else needed

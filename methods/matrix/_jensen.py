@@ -26,18 +26,20 @@ class Series:
 
     A segment lasts ``ticks`` ticks of the Poisson clock, on average. Long segments waste work on
     states and rates that matter for a part of them only, and short ones on the Poisson tail.
+    ``pace`` is the work that one unit of time takes at present.
     """
 
     def __init__(self, march: March, pool: Executor | None) -> None:
         self._march, self._pool = march, pool
         self._ticks, self._headroom = 256.0, 1.0
         self._stencil: Stencil | None = None
-        self._rate = self._core_rate = 0.0
+        self._rate = self._core_rate = self.pace = 0.0
 
     def advance(self, until: float) -> None:
         """Go on by one segment, to ``until`` at most."""
         march = self._march
-        if not march.window.exits @ march.law > 0 and not march.window.exits[march.law > 0].any():
+        if not march.window.exits[march.law > 0].any():
+            self.pace = 0.0
             ends = march.outputs_before(until, self._most_outputs())
             march.arrive(ends[-1], np.broadcast_to(march.law, (len(ends), len(march.law))))
             return
@@ -72,7 +74,7 @@ class Series:
         span = ends[-1] - march.time
         share = march.budget * march.portion(span)
         cut = max(share / 50, 1e-320)
-        terms = Terms(*_weights(rate * (np.array(ends) - march.time), cut))
+        terms = Terms(*poisson_terms(rate * (np.array(ends) - march.time), cut))
         count = len(terms.later)
         vectors, lost, power = _vectors(len(ends), len(march.window)), 4 * cut, 0
         vectors.powers[0, WIDTH:][: len(march.law)] = march.law
@@ -138,9 +140,8 @@ class Series:
         keep = core | ((march.law > before) & (window.exits <= wanted))
         if wanted > rate or np.count_nonzero(keep) * wanted < 0.85 * len(window) * rate:
             march.shed(keep)
-            march.lookout.spend(march.window.building_work)
             self._rate = wanted
-        march.lookout.after_segment(march.window, march.law, march.time, step_work * self._rate)
+        self.pace = step_work * self._rate
 
 
 def _vectors(outputs: int, size: int) -> Vectors:
@@ -149,7 +150,7 @@ def _vectors(outputs: int, size: int) -> Vectors:
 
 
 @kernel
-def _weights(means: Floats, cut: float) -> tuple[Floats, Ints, Floats]:
+def poisson_terms(means: Floats, cut: float) -> tuple[Floats, Ints, Floats]:
     """Poisson weights for rising means, less at most ``cut`` in either tail, as ``Terms``."""
     depth = 10 - math.log(cut)
     size = int(means[-1] + math.sqrt(2 * means[-1] * depth) + depth) + 2

@@ -1,4 +1,4 @@
-"""Eight doubles as one value inside a kernel.
+"""Sixteen doubles as one value inside a kernel.
 
 LLVM does not vectorise a sparse product by itself. It maps this type to the widest registers
 that the processor has. The arrays are flat and contiguous, and no index is checked.
@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-WIDTH = 8
+WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 

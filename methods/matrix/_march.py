@@ -19,23 +19,29 @@ from ._window import Chain, Window, distinct
 ROUNDING = 2.0**-53
 SMALLEST_BUDGET = 1e-312
 _FEWEST_SPARE_STATES = 256
-_SPARE_SHARE = 0.25
+_SAMPLES_OF_RATES = 4
 
 Record = Callable[[Ints, Floats], None]
+
+
+class NoSeriesError(Exception):
+    """From here on, the rates cannot be expanded in time."""
 
 
 class March:
     """``law`` is on ``window`` at ``time``. Each output goes to ``record``, in order.
 
     ``lost`` bounds the mass left out so far, and stays within ``budget``. ``error`` bounds the
-    rest of the error in the 1-norm; it is None once a step had only an estimate of its own.
+    rest of the error in the 1-norm; it is None once a step had only an estimate of its own,
+    and ``estimated_error`` then gathers the rounding.
     """
 
     def __init__(self, problem: Problem, settings: Settings, budget: float, record: Record) -> None:
         self.settings, self.budget, self.times = settings, budget, problem.times
         self.time, self.end = 0.0, problem.times[-1]
         self.steps = self.segments = self.most_states = self._recorded = 0
-        self._record = record
+        self._record, self.estimated_error = record, 0.0
+        self.after_growth: Callable[[], None] = lambda: None
         chain = Chain(problem.network)
         self.room = chain.room(settings.max_states)
         self.lookout = Lookout(chain, settings, self.end)
@@ -92,12 +98,14 @@ class March:
         headroom: float = 1.0,
     ) -> Ints:
         """Widen the window where mass left it; gives the new row of each old state."""
-        size = len(self.window)
+        # The nearer the leak is to the whole mass, the farther the window has to go.
+        leak = float(dwell[self.window.leaky] @ self.window.leaks[self.window.leaky])
+        spare = len(self.window) // (1 if leak > allowance**0.35 else 4)
         self.lookout.before_growing(self.window, self.law, self.time, self.room)
         self.window, rows = self.window.grown(
             dwell,
             allowance,
-            spare=max(_FEWEST_SPARE_STATES, int(_SPARE_SHARE * size)),
+            spare=max(_FEWEST_SPARE_STATES, spare),
             room=self.room,
             ceiling=ceiling,
             headroom=headroom,
@@ -107,7 +115,20 @@ class March:
         self.law[rows] = law
         self.most_states = max(self.most_states, len(self.window))
         self.lookout.spend(2 * self.window.building_work)
+        self.after_growth()
         return rows
+
+    def grow_by(self, dwell: Floats, leak: float, allowance: float, horizon: float) -> None:
+        """As ``grow``, where ``dwell`` only tells where the ``leak`` is, and not its size."""
+        if not (flow := float(dwell @ self.window.leaks)) > 0:
+            raise NoSeriesError
+        self.grow(dwell * (leak / flow), allowance, horizon, 1.25 * self.window.fastest, 1.5)
+
+    def sample_rates(self, until: float) -> None:
+        """Give the window the largest rates that it sees at a few times before ``until``."""
+        last = max(self.time, float(np.nextafter(until, 0)))
+        self.window = self.window.at(*np.linspace(self.time, last, _SAMPLES_OF_RATES))
+        self.lookout.spend(self.window.building_work)
 
     def core(self, span: float, allowance: float) -> Bools:
         """The states that matter: less than ``allowance`` passes through all the others."""
@@ -119,6 +140,17 @@ class March:
     def shed(self, keep: Bools) -> None:
         self.lost += float(self.law[~keep].sum())
         self.window, self.law = self.window.kept(keep), self.law[keep]
+        self.lookout.spend(self.window.building_work)
+
+    def trim(self, before: Floats, span: float, allowance: float) -> float:
+        """Shed what mass is leaving, if that pays; gives the share of the states that matter."""
+        core = self.core(span, allowance)
+        fastest = self.window.exits[core].max()
+        keep = core | ((self.law > before) & (self.window.exits <= 2 * fastest))
+        cost = np.count_nonzero(keep) * self.window.exits[keep].max()
+        if cost < 0.75 * len(self.window) * self.window.fastest:
+            self.shed(keep)
+        return float(core.mean())
 
     def details(self) -> dict[str, Any]:
         return {

@@ -1,7 +1,7 @@
 """The matrix P = 1 + Q / rate of a window, laid out for many products in a row.
 
-In lexicographic order, eight neighbouring states (a chunk) mostly receive a reaction's jumps from
-eight neighbouring states. Such a piece is one vector load and needs no indices; any other piece
+In lexicographic order, sixteen neighbouring states (a chunk) mostly receive a reaction's jumps from
+sixteen neighbouring states. Such a piece is one vector load and needs no indices; any other piece
 is gathered. A sweep takes several steps on one tile of chunks while that is in the cache, each
 step lagging the one before by the reach of the jumps.
 """
@@ -23,17 +23,17 @@ from ._window import Window
 
 _CACHED_BYTES = 600_000
 _DEEPEST_SWEEP = 64
-_SMALLEST_TILE = 32
+_SMALLEST_TILE = 16
 _WORK_WORTH_A_THREAD = 300_000
 
 
 class Pieces(NamedTuple):
-    first: Ints  # the first piece of each chunk
-    sources: Indices  # the first of eight states, or ~(the place of eight indices in gathered)
-    gathered: Indices
-    chances: Floats
+    first: Ints  # each chunk's first piece in a row, and its first gathered piece
+    sources: Indices  # where each piece in a row comes from
+    gathered: Indices  # where each lane of a gathered piece comes from
+    chances: Floats  # the pieces in a row from the front, and the gathered ones from the back
     staying: Floats
-    leaky: Bools  # by chunk
+    special: Bools  # the chunks that leak or gather
 
 
 class Terms(NamedTuple):
@@ -71,16 +71,15 @@ class Stencil:
         self._chunks = -(-len(window) // WIDTH)
         ends, origins, labels, most = _by_target(window.targets, window.rates)
         chances, staying = _aligned(most * WIDTH), _aligned(self._chunks * WIDTH)
-        first, sources, gathered, self._reach = _arrange(
+        first, sources, gathered, self._reach, self.terms = _arrange(
             ends, origins, labels, window.rates, rate, chances
         )
         staying[: len(window)] = (rate - window.exits) / rate
-        leaky = np.zeros(self._chunks, dtype=np.bool_)
-        leaky[window.leaky // WIDTH] = True
-        self._pieces = Pieces(first, sources, gathered, chances, staying, leaky)
-        self.terms = 1 + int(np.diff(first).max())
-        self.work = 20.0 + 2.0 * self._chunks + 1.5 * len(sources) + 0.5 * len(gathered)
-        cached = _CACHED_BYTES // (8 * WIDTH * (4 + len(sources) // self._chunks))
+        special = first[1:, 1] > first[:-1, 1]
+        special[window.leaky // WIDTH] = True
+        self._pieces = Pieces(first, sources, gathered, chances, staying, special)
+        self.work = 30.0 + 0.2 * WIDTH * (2 * self._chunks + len(sources)) + len(gathered)
+        cached = _CACHED_BYTES // (8 * WIDTH * (4 + int(first[-1].sum()) // self._chunks))
         self._tile = max(_SMALLEST_TILE, self._reach)
         self._depth = min(_DEEPEST_SWEEP, max(1, cached // self._reach))
 
@@ -150,16 +149,18 @@ def _by_target(targets: Indices, rates: Floats) -> tuple[Ints, Indices, Indices,
 @kernel
 def _arrange(
     ends: Ints, origins: Indices, labels: Indices, rates: Floats, rate: float, chances: Floats
-) -> tuple[Ints, Indices, Indices, int]:
+) -> tuple[Ints, Indices, Indices, int, int]:
     """Group the jumps into each chunk by channel, and fill in their chances."""
     chunks, channels = len(ends) // WIDTH, rates.shape[1]
-    first, cursor = np.zeros(chunks + 1, dtype=np.int64), np.empty(WIDTH, dtype=np.int64)
+    first = np.zeros((chunks + 1, 2), dtype=np.int64)
+    cursor, lanes = np.empty(WIDTH, dtype=np.int64), np.empty(WIDTH, dtype=np.int64)
     sources = np.empty(len(chances) // WIDTH, dtype=np.int32)
     gathered = np.empty(len(chances), dtype=np.int32)
-    pieces, filled, reach = 0, 0, 1
+    rows, gathers, reach, terms = 0, 0, 1, 1
     for chunk in range(chunks):
         for lane in range(WIDTH):
             cursor[lane] = ends[chunk * WIDTH + lane]
+            terms = max(terms, 1 + ends[chunk * WIDTH + lane + 1] - cursor[lane])
         while True:
             label = channels
             for lane in range(WIDTH):
@@ -169,21 +170,21 @@ def _arrange(
                 break
             start, in_a_row = -1, True
             for lane in range(WIDTH):
-                place = cursor[lane]
-                gathered[filled + lane] = 0
+                place, lanes[lane] = cursor[lane], -1
                 if place < ends[chunk * WIDTH + lane + 1] and labels[place] == label:
                     cursor[lane] += 1
-                    origin = origins[place]
-                    chances[pieces * WIDTH + lane] = rates[origin, label] / rate
-                    gathered[filled + lane] = WIDTH + origin
+                    origin = lanes[lane] = origins[place]
                     in_a_row &= start < 0 or start == WIDTH + origin - lane
                     start = WIDTH + origin - lane
                     reach = max(reach, abs(origin // WIDTH - chunk))
-            sources[pieces] = start if in_a_row else ~(filled // WIDTH)
-            filled += 0 if in_a_row else WIDTH
-            pieces += 1
-        first[chunk + 1] = pieces
-    return first, sources[:pieces], gathered[:filled], reach
+            at = rows * WIDTH if in_a_row else len(chances) - (gathers + 1) * WIDTH
+            for lane in range(WIDTH):
+                chances[at + lane] = rates[lanes[lane], label] / rate if lanes[lane] >= 0 else 0.0
+                gathered[gathers * WIDTH + lane] = WIDTH + lanes[lane]
+            sources[rows] = start
+            rows, gathers = rows + in_a_row, gathers + (not in_a_row)
+        first[chunk + 1, 0], first[chunk + 1, 1] = rows, gathers
+    return first, sources[:rows], gathered[: gathers * WIDTH], reach, terms
 
 
 @kernel(_nrt=False)
@@ -193,7 +194,7 @@ def _sweep(
     gathered: Indices,
     chances: Floats,
     staying: Floats,
-    leaky: Bools,
+    special: Bools,
     powers: Floats,
     sums: Floats,
     dwell: Floats,
@@ -228,16 +229,18 @@ def _sweep(
                     at = (np.int64(chunk) + 1) * WIDTH
                     here = load(powers, old + at)
                     total = add_product(spread(0.0), load(staying, at - WIDTH), here)
-                    for piece in range(np.uint64(first[chunk]), np.uint64(first[chunk + one])):
-                        source = sources[piece]
-                        if source >= 0:
-                            there = load(powers, old + source)
-                        else:
-                            there = gather(powers, old, gathered, ~source * WIDTH)
+                    for piece in range(
+                        np.uint64(first[chunk, 0]), np.uint64(first[chunk + one, 0])
+                    ):
+                        there = load(powers, old + sources[piece])
                         total = add_product(total, load(chances, np.int64(piece) * WIDTH), there)
-                    store(powers, new + at, flush(total, floor))
-                    if leaky[chunk]:
+                    if special[chunk]:
                         store(dwell, at, add_product(load(dwell, at), share, here))
+                        for other in range(first[chunk, 1], first[chunk + one, 1]):
+                            there = gather(powers, old, gathered, other * WIDTH)
+                            chance = load(chances, len(chances) - (other + 1) * WIDTH)
+                            total = add_product(total, chance, there)
+                    store(powers, new + at, flush(total, floor))
                 for output in range(active[power, 0], active[power, 1]):
                     weight, row = spread(weights[power, output]), output * length
                     for at in range((begin + 1) * WIDTH, (end + 1) * WIDTH, WIDTH):

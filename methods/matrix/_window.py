@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from copy import copy
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from masterbench.arrays import Bools, Floats, Ints
 from masterbench.errors import InputError
 from masterbench.model import Network
 from masterbench.model.state_index import Indices, StateIndex
+from masterbench.model.state_space import FIRST_FACE, StateSpace
 from masterbench.numerics.formulas import Graph
 from masterbench.numerics.tape import Tape
 
@@ -107,6 +108,21 @@ class Window:
         return np.flatnonzero(self.leaks)
 
     @property
+    def most_arrivals(self) -> int:
+        """A bound on the jumps into one state."""
+        if self.chain.events is None:
+            return self.rates.shape[1]
+        return int(np.bincount(self.targets[self.targets >= 0], minlength=1).max())
+
+    @cached_property
+    def space(self) -> StateSpace:
+        """The window as the generator takes it."""
+        network = self.chain.network
+        outside = np.int32(FIRST_FACE - 2 * len(network.names))
+        targets = np.where(self.targets == OUTSIDE, outside, self.targets)
+        return StateSpace(network, self.states, np.ascontiguousarray(targets.T))
+
+    @property
     def building_work(self) -> float:
         channels, species = self.chain.changes.shape
         return 5e4 + len(self) * (60.0 + 25 * channels + 10 * species)
@@ -115,7 +131,9 @@ class Window:
     def of(chain: Chain, states: Ints, *, in_order: bool = False) -> tuple[Window, Ints]:
         """The window of distinct ``states``, and the row of each in it."""
         states = np.ascontiguousarray(states)
-        rates = _frontier.rate_states(chain.moves, chain.registers, states)
+        network = chain.network
+        rates = reduce(np.maximum, (network.propensities(states, time) for time in chain.times))
+        rates = np.ascontiguousarray(rates[list(network.structure.active)].T)
         table, keys = _table(chain, states, len(states))
         return _linked(chain, table, keys, states, rates, None, in_order)
 

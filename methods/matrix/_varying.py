@@ -1,0 +1,198 @@
+"""Jensen's series for rates that change with time, still under a true error bound.
+
+On a segment of m ticks, let Q = sum of Q_d s^d in the elapsed share s. The law is again a Poisson
+mixture of vectors v_k, with
+
+    v_(k+1) = v_k + sum over d of k (k - 1) ... (k - d + 1) / m^d  Q_d v_(k-d) / rate.
+
+The true flow never magnifies an error. So the error is at most the integral of the residual,
+which comes from the polynomials' remainders, from the end of the series, and from rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Floats, Ints
+from masterbench.jit import kernel
+from masterbench.model.expression import Expr
+from masterbench.model.state_index import Indices
+
+from ._enclosure import DEGREE, polynomial, products
+from ._frontier import BLOCKED
+from ._jensen import poisson_terms
+from ._march import ROUNDING, March, NoSeriesError
+from ._window import Window
+
+_FEWEST_TICKS = 2.0
+_LARGEST_SWING = 6.0  # the series can magnify its vectors by the exponential of this
+_SEGMENT_WORK = 1e6
+_WORK_A_SEGMENT_AT_MOST = 5e8
+_MOST_OUTPUTS = 32
+
+
+class _Parts(NamedTuple):
+    """One row for each product f(t) g(counts) in the rates."""
+
+    rates: Floats  # g
+    targets: Indices  # the sink comes after the last state
+    sizes: Floats  # for each f, the largest sum of its |g| in any state
+
+
+class VaryingSeries:
+    """``pace`` is the work that one unit of time takes at present."""
+
+    def __init__(self, march: March) -> None:
+        self._march, self._span, self.pace = march, march.end, 0.0
+        self._formulas: list[Expr] = []
+        channels, factors = [], []
+        for number, channel in enumerate(march.window.chain.channels):
+            if (pairs := products(channel.propensity)) is None:
+                raise NoSeriesError
+            for factor, formula in pairs:
+                channels.append(number)
+                factors.append(factor)
+                self._formulas.append(formula)
+        self._factors = list(dict.fromkeys(factors))
+        self._channels = np.array(channels)
+        self._factor_of = np.array([self._factors.index(factor) for factor in factors])
+
+    def advance(self, until: float) -> None:
+        march = self._march
+        while True:
+            stop = until if march.time + 1.1 * self._span > until else march.time + self._span
+            if stop <= march.time:
+                raise NoSeriesError
+            ends = march.outputs_before(stop, _MOST_OUTPUTS)
+            if (factor := self._segment(ends)) is None:
+                return
+            self._span = (ends[-1] - march.time) * factor
+
+    def _segment(self, ends: tuple[float, ...]) -> float | None:
+        """Go to the last of ``ends``, or give the factor by which the span must shrink."""
+        march, start, span = self._march, self._march.time, ends[-1] - self._march.time
+        march.lookout.spend(_SEGMENT_WORK)
+        share = march.budget * march.portion(span)
+        allowance = max(share, march.settings.tol * march.portion(span)) / 2
+        pairs = [polynomial(factor, start, ends[-1]) for factor in self._factors]
+        coefficients, rests = np.array([c for c, _ in pairs]), np.array([r for _, r in pairs])
+        if not np.isfinite(rests).all():
+            return 0.1
+        parts = self._parts(march.window)
+        if (shrink := _overshoot(coefficients, rests, parts.sizes, span, allowance)) < 1:
+            return shrink
+        march.sample_rates(ends[-1])
+        while True:
+            window, parts = march.window, self._parts(march.window)
+            if (slack := _overshoot(coefficients, rests, parts.sizes, span, allowance)) < 1:
+                return slack
+            # Terms too small to matter join the remainder.
+            small = 2 * span * abs(coefficients) * parts.sizes[:, None] < allowance / 1000
+            kept = np.where(small, 0.0, coefficients)
+            rest = 2 * span * parts.sizes @ (rests + abs(coefficients - kept).sum(axis=1))
+            rate = max(window.fastest, _FEWEST_TICKS / span)
+            step_work = 50 + len(window) * (
+                2.5 * len(parts.rates) + 0.5 * np.count_nonzero(kept) + 3
+            )
+            if rate * span > max(64, _WORK_A_SEGMENT_AT_MOST / step_work) or rate * span > 1e5:
+                return 0.25
+            cut = allowance * 1e-6
+            weights, _, later = poisson_terms(rate * (np.array(ends) - start), cut)
+            march.lookout.spend(len(later) * (step_work + len(ends) * len(window) / 2))
+            march.steps += len(later)
+            system = (parts.rates, parts.targets, self._factor_of, kept / rate, parts.sizes)
+            laws, dwell, bulk = _series(*system, rate * span, weights, later, march.law)
+            terms = 8 + DEGREE + 2 * len(parts.rates) + window.most_arrivals
+            rounding = ROUNDING * (terms * float(later @ bulk[: len(later)]) + 4 * len(later))
+            error = 1.01 * rest + 6 * cut * float(bulk.sum())
+            if not (error <= allowance and bulk.max() < 100):
+                return 0.5
+            if (leak := float(abs(laws[:, -1]).max())) <= 0.7 * share:
+                break
+            march.grow_by(abs(dwell[:-1]), leak, 0.7 * share, min(4 * span, march.end - start))
+        before = march.law
+        march.lost += leak
+        march.add_error(error + rounding)
+        march.arrive(ends[-1], np.maximum(laws[:, :-1], 0.0))
+        march.trim(before, span, 0.3 * share)
+        self._span = max(span * min(slack, 4.0), self._span * (slack > 2))
+        self.pace = (len(later) * step_work + _SEGMENT_WORK) / max(span, self._span)
+        return None
+
+    def _parts(self, window: Window) -> _Parts:
+        network = window.chain.network
+        targets = np.ascontiguousarray(window.targets.T[self._channels])
+        rates = np.array([network.evaluate(g, window.states) for g in self._formulas])
+        rates[targets == BLOCKED] = 0.0
+        if not np.isfinite(rates).all():
+            raise NoSeriesError
+        targets[targets < 0] = len(window)
+        factors = range(len(self._factors))
+        sizes = np.array([abs(rates[self._factor_of == f]).sum(axis=0).max() for f in factors])
+        return _Parts(rates, targets, sizes)
+
+
+def _overshoot(
+    coefficients: Floats, rests: Floats, sizes: Floats, span: float, allowance: float
+) -> float:
+    """The factor by which the span could grow; below 1 if it is too long."""
+    rest = 4 * span * float(sizes @ rests) / allowance + 1e-300
+    swing = 2 * span * float(sizes @ (abs(coefficients[:, 1:]) @ (1 / np.arange(2, DEGREE + 2))))
+    order = DEGREE + 2 if coefficients[:, 1:].any() else 2
+    factor = min(rest ** (-1 / order), math.sqrt(_LARGEST_SWING / (swing + 1e-300)))
+    return max(0.9 * factor, 1.0) if factor >= 1 else max(0.8 * factor, 0.02)
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _series(
+    rates: Floats,
+    targets: Indices,
+    factor_of: Ints,
+    coefficients: Floats,
+    sizes: Floats,
+    ticks: float,
+    weights: Floats,
+    later: Floats,
+    law: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The laws with their sink, the dwell in ticks, and the summed size of each step's terms."""
+    size, count, depth = len(law) + 1, len(later), DEGREE + 2
+    past, mixed = np.zeros((depth, size)), np.zeros(size)
+    laws, dwell = np.zeros((weights.shape[1], size)), np.zeros(size)
+    bulk = np.zeros(count + depth)
+    for state in range(len(law)):
+        past[0, state] = law[state]
+    for power in range(count):
+        now, after, norm = past[power % depth], past[(power + 1) % depth], 0.0
+        for state in range(size):
+            now[state] = after[state] = now[state] if abs(now[state]) > 1e-200 else 0.0
+            norm += abs(now[state])
+            dwell[state] += later[power] * now[state]
+        for output in range(len(laws)):
+            weight = weights[power, output]
+            for state in range(size if weight else 0):
+                laws[output, state] += weight * now[state]
+        bulk[power] += norm
+        for factor in range(len(coefficients)):
+            for state in range(size):
+                mixed[state] = 0.0
+            back = ahead = 1.0
+            for degree in range(DEGREE + 1):
+                weight = coefficients[factor, degree] * back
+                earlier = past[(power - degree) % depth]
+                for state in range(size if weight else 0):
+                    mixed[state] += weight * earlier[state]
+                bulk[power + degree] += (
+                    2 * abs(coefficients[factor, degree]) * ahead * sizes[factor] * norm
+                )
+                back *= (power - degree) / ticks
+                ahead *= (power + degree + 1) / ticks
+            for part in range(len(rates)):
+                for state in range(size - 1 if factor_of[part] == factor else 0):
+                    flow = rates[part, state] * mixed[state]
+                    after[state] -= flow
+                    after[np.uint64(targets[part, state])] += flow
+    return laws, dwell, bulk

@@ -1,0 +1,108 @@
+"""Adaptive finite state projection."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import Protocol
+
+from masterbench.answer import Answer
+from masterbench.claims import Claim, Exact
+from masterbench.method import Method
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._following import LIMITS, follow
+from ._jensen import Series
+from ._march import March, NoSeriesError
+from ._schedule import Schedule, SoonerSwitchError, glides
+
+_WORK_THAT_A_BOUND_IS_WORTH = 1e9
+_GAIN_THAT_A_BOUND_IS_WORTH = 4
+_FIRST_REVIEW = 2e7
+
+
+class Fsp(Method):
+    """Solve the master equation on a finite set of states that follows the probability.
+
+    What jumps out of the set is counted and never comes back, so its mass bounds the error of the
+    projection (Munsky and Khammash). The set grows where mass leaves it and sheds the states
+    that mass has left. It has no fixed shape, so conserved sums, signed species and laws that
+    travel cost only the states that they occupy.
+
+    Rates may depend on time, and events may reset the counts. Each stretch of time is crossed by
+    a Poisson series, with a true error bound. The series gives way to Runge-Kutta steps if the
+    model is stiff, or if a rate is no sum of products f(t) g(counts). Those steps meet the
+    tolerance by an estimate, so there is then no bound; the lost mass is still reported.
+
+    It claims tol in total variation, and also above a floor unless a rate changes smoothly with
+    time. Choose it for events, for time-dependent rates, or when nothing is known of the model.
+    The states multiply with each species that varies. Weber and Frey, sections 1.4 and 8.
+    """
+
+    name = "fsp"
+    family = "matrix"
+    quantities = ("distribution", "moments", "observable")
+    handles = ("networks", "time-dependent rates", "events")
+    limits = LIMITS
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return Exact(tails=not any(glides(c.propensity) for c in problem.network.channels))
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        return follow(problem, settings, _drive)
+
+
+class _Stepper(Protocol):
+    pace: float
+
+    def advance(self, until: float) -> None: ...
+
+
+def _drive(march: March, pool: Executor | None) -> None:
+    schedule = Schedule(march)
+    stepper: _Stepper | None = None
+    review = min(_FIRST_REVIEW, march.settings.max_work / 100)
+    while march.time < march.end:
+        try:
+            stepper = stepper or _series(march, schedule, pool)
+            stepper.advance(schedule.until)
+        except SoonerSwitchError:
+            continue
+        except NoSeriesError:
+            stepper = _integration(march, schedule)
+            continue
+        schedule.cross()
+        march.report()
+        if march.lookout.work >= review:
+            review = 2 * march.lookout.work
+            if _is_stiff(march, schedule, stepper.pace):
+                stepper = _integration(march, schedule)
+        march.lookout.forecast(stepper.pace, march.end - march.time)
+
+
+def _series(march: March, schedule: Schedule, pool: Executor | None) -> _Stepper:
+    if not schedule.gliding:
+        return Series(march, pool)
+    from ._varying import VaryingSeries
+
+    return VaryingSeries(march)
+
+
+def _integration(march: March, schedule: Schedule) -> _Stepper:
+    from ._implicit import Integration
+
+    return Integration(march, schedule.gliding)
+
+
+def _is_stiff(march: March, schedule: Schedule, pace: float) -> bool:
+    """Whether to leave the series. It is given a fair try first, since its rates may yet fall."""
+    settings, span = march.settings, march.end - march.time
+    worth = min(_WORK_THAT_A_BOUND_IS_WORTH, (settings.max_work - march.lookout.work) / 2)
+    ticks = march.window.fastest * span
+    if settings.floor is not None or pace * span <= worth or ticks < 1000:
+        return False
+    from ._implicit import implicit_work
+
+    work = implicit_work(march, ticks, schedule.pieces_left, schedule.gliding)
+    gain = _GAIN_THAT_A_BOUND_IS_WORTH if pace * span < settings.max_work / 2 else 1
+    return gain * work < pace * span and march.lookout.work > min(work / 20, worth / 20)
