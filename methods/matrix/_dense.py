@@ -9,13 +9,16 @@ _ENTRIES_A_STATE = 8  # so that the limit of states is also one of memory
 _MULTIPLICATIONS_AN_OPERATION = 16
 
 
-def require_dense(size: int, products: float, settings: Settings, task: str) -> None:
+def require_dense(
+    size: int, products: float, settings: Settings, task: str, copies: float = 1
+) -> None:
     """Refuse a task that costs as much as ``products`` products of two full matrices."""
     sparse = "use ode or fsp, which keep it sparse"
-    if size**2 > _ENTRIES_A_STATE * settings.max_states:
+    needed = int(copies * size**2 / _ENTRIES_A_STATE)
+    if needed > settings.max_states:
         raise SolveError(
             f"a full matrix on {size:,} states takes the memory of "
-            f"{size**2 // _ENTRIES_A_STATE:,} states, past the limit of {settings.max_states:,}; "
+            f"{needed:,} states, past the limit of {settings.max_states:,}; "
             f"raise --max-states, or {sparse}",
             limit="states",
         )

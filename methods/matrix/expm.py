@@ -17,6 +17,7 @@ from masterbench.settings import Settings
 
 from ._dense import require_dense
 from ._rounding import EPSILON, ROUNDING, Doubt
+from ._stepping import gaps_between
 from ._truncation import EXPLOSION, Solved, solve_truncated
 
 _PADE_PRODUCTS = 9
@@ -53,11 +54,7 @@ class Expm(Method):
 def _propagate(
     generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
 ) -> Solved:
-    # The gaps of an even grid differ in their last digits; they share one exponential.
-    gaps = np.diff(times, prepend=0.0)
-    for index in range(1, len(gaps)):
-        if abs(gaps[index] - gaps[index - 1]) <= 2 * EPSILON * times[index]:
-            gaps[index] = gaps[index - 1]
+    gaps = gaps_between((0.0, *times))
     fastest = float(generator.exit_rates().max())
     distinct = gaps[np.diff(gaps, prepend=0.0) != 0]
     products = sum(_PADE_PRODUCTS + math.log2(1 + fastest * gap) for gap in distinct)

@@ -87,12 +87,20 @@ class Generator:
         return matrix
 
     def forward(self, time: float, law: Floats) -> Floats:
-        """Q p, without building Q."""
-        return _forward(self.targets, *self.factored(time), law)
+        """Q p, without building Q. Several vectors may come as the rows of one array."""
+        return self.apply(*self.factored(time), law)
 
     def backward(self, time: float, values: Floats) -> Floats:
-        """The transpose of Q applied to ``values``, without building Q."""
-        return _backward(self.targets, *self.factored(time), values)
+        """The same with the transpose of Q."""
+        return self.apply(*self.factored(time), values, transposed=True)
+
+    def apply(
+        self, rates: Floats, scales: Floats, vectors: Floats, transposed: bool = False
+    ) -> Floats:
+        """``forward`` or ``backward`` with any rates, given as ``factored`` gives them."""
+        rows = np.ascontiguousarray(vectors).reshape(-1, self.size)
+        product = _backward if transposed else _forward
+        return product(self.targets, rates, scales, rows).reshape(vectors.shape)
 
     def edges(self, horizon: float) -> Floats:
         """The ``timeline.partition`` of these rates on these states."""
@@ -153,23 +161,29 @@ def _columns(
 
 
 @kernel
-def _forward(targets: Indices, rates: Floats, scales: Floats, law: Floats) -> Floats:
-    change = np.zeros(len(law))
-    for channel in range(len(targets)):
-        for state in range(targets.shape[1]):
-            flow = scales[channel] * rates[channel, state] * law[state]
-            change[state] -= flow
-            if targets[channel, state] >= 0:
-                change[targets[channel, state]] += flow
-    return change
+def _forward(targets: Indices, rates: Floats, scales: Floats, laws: Floats) -> Floats:
+    changes = np.zeros(laws.shape)
+    for row in range(len(laws)):
+        law, change = laws[row], changes[row]
+        for channel in range(len(targets)):
+            scale = scales[channel]
+            for state in range(targets.shape[1]):
+                flow, target = scale * rates[channel, state] * law[state], targets[channel, state]
+                change[state] -= flow
+                if target >= 0:
+                    change[np.uint64(target)] += flow
+    return changes
 
 
 @kernel
 def _backward(targets: Indices, rates: Floats, scales: Floats, values: Floats) -> Floats:
-    change = np.zeros(len(values))
-    for channel in range(len(targets)):
-        for state in range(targets.shape[1]):
-            target = targets[channel, state]
-            after = values[target] if target >= 0 else 0.0
-            change[state] += scales[channel] * rates[channel, state] * (after - values[state])
-    return change
+    changes = np.zeros(values.shape)
+    for row in range(len(values)):
+        value, change = values[row], changes[row]
+        for channel in range(len(targets)):
+            scale = scales[channel]
+            for state in range(targets.shape[1]):
+                target = targets[channel, state]
+                after = value[np.uint64(target)] if target >= 0 else 0.0
+                change[state] += scale * rates[channel, state] * (after - value[state])
+    return changes

@@ -1,0 +1,120 @@
+"""Grow a box until a stationary or quasi-stationary law on it has converged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.answer import Distribution
+from masterbench.arrays import Floats
+from masterbench.errors import SolveError
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._chain import Chain, Search, vanishes
+from ._rounding import Doubt, vetted
+
+NO_LAW = {"no-law": "the process does not settle, so there is no such law"}
+_EDGE_SHARE = 0.05
+_CHECKING_GROWTH = 0.2
+_STALLS = 3
+
+
+class LongRun(NamedTuple):
+    """A law on a chain, whose closed classes reflect at the box.
+
+    ``escapes`` is the chance of leaving the box by each jump before such a class is reached.
+    """
+
+    law: Floats
+    doubt: Doubt
+    escapes: Floats | None = None
+    logs: Floats | None = None
+    decay_rate: float | None = None
+
+
+def long_run_law(
+    problem: Problem, settings: Settings, solver: Callable[[Chain], LongRun]
+) -> Distribution:
+    """The law once its edges are negligible, a wider box agrees, and no mode lies beyond."""
+    search, warnings = Search(problem, settings), []
+    allowed = max(_EDGE_SHARE * settings.tol * (settings.floor or 1.0), 1e-306)
+    before: Distribution | None = None
+    edges: list[float] = []
+    escapes: list[float] = []
+    while True:
+        chain, box = search.chain(), search.box
+        found = solver(chain)
+        answer = _as_answer(chain, found)
+        if not box.open_faces.any() or found.doubt.spoils(settings.tol):
+            break
+        # A tail that falls as a power holds about the mass at its edge times the width.
+        at_edge = np.where(abs(found.law) > found.doubt.size * (found.logs is None), found.law, 0)
+        piled = box.by_face(chain.outer * abs(at_edge)) * np.repeat(box.widths, 2)
+        lost = np.zeros(len(piled)) if found.escapes is None else box.by_face(found.escapes)
+        edges.append(float((piled + lost).sum()))
+        escapes.append(float(lost.sum()))
+        returns = search.large and vanishes(escapes) and not search.outlook.runs_off
+        settled = edges[-1] <= allowed or (returns and piled.sum() <= allowed)
+        if (settled or search.large) and search.reach_far_modes():
+            edges, escapes = [], []
+        elif settled and before is not None and _agree(before, answer, chain, found.doubt):
+            warnings = _far_warnings(search, returns)
+            break
+        elif settled:
+            box.grow(box.open_faces, 1.0 if returns else _CHECKING_GROWTH)
+        else:
+            _refuse_if_unsettled(search, edges, piled + lost, problem.quantity)
+            box.grow(piled + lost > allowed / len(piled), 1.0 if edges[-1] > allowed**0.5 else 0.5)
+        before = answer
+    if problem.quantity == "quasi-stationary" and not chain.absorbing.any():
+        warnings.append("nothing absorbs the process, so this is its stationary law")
+    return vetted(_as_answer(chain, found, *warnings), found.doubt, settings.tol)
+
+
+def _as_answer(chain: Chain, found: LongRun, *warnings: str) -> Distribution:
+    held = found.law != 0 if found.logs is None else found.logs > -np.inf
+    details = {"states": len(chain.space), "closed_classes": int(chain.classes.max()) + 1}
+    return Distribution(
+        chain.space.states[held],
+        found.law[None, held],
+        log_probabilities=None if found.logs is None else found.logs[None, held],
+        warnings=warnings,
+        details=details | ({} if found.decay_rate is None else {"decay_rate": found.decay_rate}),
+    )
+
+
+def _agree(before: Distribution, now: Distribution, chain: Chain, doubt: Doubt) -> bool:
+    laws, settings = np.zeros((2, len(chain.space))), chain.settings
+    for law, answer in zip(laws, (before, now), strict=True):
+        law[chain.space.find(answer.states)] = answer.probabilities[0]
+    change, allowed = abs(laws[1] - laws[0]), settings.tol + 4 * doubt.size
+    matters = laws[1] > (settings.floor or np.inf)
+    return bool(change.sum() <= allowed and (change <= allowed * laws[1])[matters].all())
+
+
+def _far_warnings(search: Search, returns: bool) -> list[str]:
+    if returns:
+        return [
+            "the chance of growing without bound falls only as a power of the truncation, "
+            "and is taken to vanish"
+        ]
+    if search.outlook.runs_off:
+        return [
+            "far beyond the states listed, the rate equations run off to infinity; if the process "
+            "can get there, this law is only metastable"
+        ]
+    return []
+
+
+def _refuse_if_unsettled(search: Search, edges: list[float], by_face: Floats, law: str) -> None:
+    stalled = len(edges) > _STALLS and edges[-1] > 0.8 * edges[-1 - _STALLS]
+    if stalled and search.large and not search.outlook.confined:
+        raise SolveError(
+            f"there seems to be no {law} law: {search.fastest_grower(by_face)} spreads without "
+            f"bound, past each box up to {len(search.box.space):,} states; ask for the "
+            "distribution at a time instead",
+            limit="no-law",
+        )

@@ -1,0 +1,121 @@
+"""Diagonalisation of the generator."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from masterbench.answer import Distribution
+from masterbench.arrays import Bools, Floats
+from masterbench.method import Method
+from masterbench.model.generator import Generator
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._balance import survivors
+from ._chain import Chain
+from ._dense import require_dense
+from ._long_run import NO_LAW, LongRun, long_run_law
+from ._rounding import EPSILON, ROUNDING, Doubt
+from ._truncation import EXPLOSION, Solved, solve_truncated
+
+_PRODUCTS = 60  # as dear as a full set of eigenvectors
+_NON_NORMAL = "the eigenvectors are so nearly parallel that the modes cancel"
+
+
+class Eigen(Method):
+    """The law as a sum of eigenvectors of the generator, each decaying at its own rate.
+
+    One diagonalisation serves all times. The slowest modes alone give the stationary and the
+    quasi-stationary law. The matrix is full, which limits it to a few thousand states.
+
+    A generator is far from normal wherever the start is unlikely under the final law. Its modes
+    then have huge weights that cancel, and with equal rates in a row it has too few modes at all.
+    A decay 1e16 times slower than the fastest is lost in rounding. The method is here to show
+    these breakdowns. It bounds its error by the residuals of the modes, claims tol while that
+    bound allows, and otherwise warns or refuses. See section 1.4 of the review.
+    """
+
+    name = "eigen"
+    family = "matrix"
+    quantities = ("distribution", "stationary", "quasi-stationary")
+    limits = {
+        "non-normal": _NON_NORMAL,
+        "long-times": "a decay far slower than the fastest is lost in rounding",
+        **NO_LAW,
+        **ROUNDING,
+        **EXPLOSION,
+    }
+
+    def solve(self, problem: Problem, settings: Settings) -> Distribution:
+        if problem.quantity == "distribution":
+            return solve_truncated(
+                problem, settings, lambda *system: _expand(*system, problem.times, settings)
+            )
+        conditioned = problem.quantity == "quasi-stationary"
+        return long_run_law(problem, settings, lambda chain: _slowest(chain, conditioned))
+
+
+def _expand(
+    generator: Generator, start: Floats, times: tuple[float, ...], settings: Settings
+) -> Solved:
+    size, sparse = generator.size, generator.matrix()
+    require_dense(size, _PRODUCTS + 4 * len(times) / size, settings, "diagonalising")
+    values, modes = scipy.linalg.eig(sparse.toarray())
+    with np.errstate(all="ignore"):
+        try:
+            weights = np.linalg.solve(modes, start)
+        except np.linalg.LinAlgError:
+            weights = np.full(size, np.nan)
+        laws = ((weights * np.exp(np.outer(times, values))) @ modes.T).real
+        # The true flow never stretches an error, so the integral of the residual bounds it.
+        residuals = abs(sparse @ modes - modes * values).sum(axis=0)
+        residuals += EPSILON / 2 * (abs(sparse) @ abs(modes)).sum(axis=0)
+        lives = np.minimum(times[-1], 1 / np.maximum(-values.real, 0.0))
+        magnitude = abs(weights) @ abs(modes).sum(axis=0)
+        error = abs(modes @ weights - start).sum() + EPSILON * magnitude
+        error += (abs(weights) * residuals) @ lives
+    if magnitude < 1e3:
+        cause = "the slowest decay is blurred by the rounding of the fastest; use squaring"
+        return Solved(laws, doubt=Doubt(error / 2, "long-times", cause))
+    cause = f"{_NON_NORMAL} (their weights sum to {magnitude:.0e}); use uniformization"
+    return Solved(laws, doubt=Doubt(error / 2, "non-normal", cause))
+
+
+def _slowest(chain: Chain, conditioned: bool) -> LongRun:
+    """The start's part in the slowest mode, or in one such mode for each closed class."""
+    among = survivors(chain) if conditioned else np.ones(len(chain.space), dtype=np.bool_)
+    require_dense(int(among.sum()), _PRODUCTS, chain.settings, "diagonalising")
+    closed = among & (chain.classes >= 0)
+    count = len(np.unique(chain.classes[closed]))
+    escaping = chain.dead_ends if conditioned and not count else ~closed
+    matrix, law = _matrix(chain, among, escaping), np.zeros(len(among))
+    if not count and (not conditioned or not chain.absorbing.any()):
+        return LongRun(law, Doubt(), chain.outer / chain.outer.sum())
+    values, left, right = scipy.linalg.eig(matrix, left=True)
+    order = np.argsort(-values.real)
+    slow, rest = order[: max(count, 1)], order[max(count, 1) :]
+    left, right = left[:, slow].conj().T, right[:, slow]
+    with np.errstate(all="ignore"):
+        projector = right @ np.linalg.pinv(left @ right, 0.0) @ left
+        part = (projector @ chain.start[among] if count else right[:, 0]).real
+        law[among] = part / part.sum()
+        gap = values.real[slow].min() - values.real[rest].max(initial=-np.inf)
+        stretch = abs(projector).sum(axis=0).max()
+        error = EPSILON * (len(part) + 4 * abs(matrix).max() / gap * stretch)
+    # Where a class is closed, what leaves the box before reaching it is missing from the total.
+    missing = 0.0 if conditioned else abs(chain.start.sum() - part.sum())
+    escapes = chain.outer & ~closed
+    doubt = Doubt(error, "long-times", "the two slowest modes can hardly be told apart; use gth")
+    if not stretch < 1e3:
+        doubt = Doubt(error, "non-normal", f"{_NON_NORMAL}; use gth")
+    if doubt.size <= chain.settings.tol:
+        law = np.where(closed if count else among, np.maximum(law, 0.0), 0.0)
+    return LongRun(law, doubt, escapes * (missing > error) * missing / max(escapes.sum(), 1))
+
+
+def _matrix(chain: Chain, among: Bools, escaping: Bools) -> Floats:
+    """The generator on ``among``, where only ``escaping`` states can leave the box."""
+    matrix = Generator(chain.space.restricted(among)).matrix().toarray()
+    np.fill_diagonal(matrix, -chain.rate_of(chain.inner | (chain.outer & escaping))[among])
+    return np.asarray(matrix)

@@ -1,0 +1,77 @@
+"""Stationary laws, quasi-stationary laws and first passage by subtraction-free elimination."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from masterbench.answer import Answer, FirstPassage
+from masterbench.claims import Claim, Exact
+from masterbench.method import Method
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._balance import quasi_stationary, stationary
+from ._chain import TIME_DEPENDENT
+from ._laguerre import propagate
+from ._long_run import NO_LAW, long_run_law
+from ._passage import HEAVY_TAILS, passage_moments, without_bystanders
+from ._rounding import ROUNDING
+from ._truncation import EXPLOSION, solve_truncated
+
+
+class Gth(Method):
+    """Gaussian elimination without subtraction, after Grassmann, Taksar and Heyman.
+
+    Removing a state reroutes the jumps through it, and each pivot is a sum of rates where plain
+    elimination takes a difference. Every result is then right to a relative tol, be it a
+    probability of 1e-200 or a lifetime of 1e17, at which a general sparse solver is wrong by
+    orders of magnitude. Its numbers have an unlimited exponent, and its order of elimination is
+    a nested dissection.
+
+    It gives the stationary law for the model's start, the quasi-stationary law by inverse
+    iteration, and the mean and variance of a first-passage time. The chance of arrival by a time
+    comes from a Laguerre series in the same factors, to an absolute tol. The truncation grows
+    until a wider one agrees and every resting point of the rate equations lies within.
+
+    Choose it for any such question on one or two large species. With more, the factors fill in.
+    See section 3.3 of the review.
+    """
+
+    name = "gth"
+    family = "matrix"
+    quantities = ("stationary", "quasi-stationary", "first-passage")
+    # Listed so that the refusal can give the true reason.
+    handles = ("networks", "time-dependent rates")
+    limits = {**NO_LAW, **HEAVY_TAILS, **ROUNDING, **EXPLOSION}
+
+    def why_not(self, problem: Problem) -> str | None:
+        return TIME_DEPENDENT if problem.network.time_dependent else None
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return Exact(tails=True)
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        if problem.quantity == "first-passage":
+            return _first_passage(without_bystanders(problem), settings)
+        solver = stationary if problem.quantity == "stationary" else quasi_stationary
+        return long_run_law(problem, settings, solver)
+
+
+def _first_passage(problem: Problem, settings: Settings) -> FirstPassage:
+    passage = passage_moments(problem, settings)
+    if not problem.times or problem.target is None:
+        return passage
+    bulk = replace(settings, floor=None)
+    law = solve_truncated(problem, bulk, lambda *system: propagate(*system, problem.times, bulk))
+    arrived = problem.network.evaluate(problem.target, law.states) != 0
+    warnings = (*passage.warnings, *law.warnings)
+    if settings.floor is not None:
+        warnings += ("the floor does not extend to the chance of arrival by a time",)
+    return replace(
+        passage,
+        cdf=np.clip(law.probabilities[:, arrived].sum(axis=1), 0.0, 1.0),
+        limit=passage.limit or law.limit,
+        warnings=warnings,
+    )

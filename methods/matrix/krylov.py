@@ -1,0 +1,189 @@
+"""The action of the matrix exponential in a Krylov subspace."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.linalg
+
+from masterbench.answer import Distribution
+from masterbench.arrays import Floats
+from masterbench.method import Method
+from masterbench.model.generator import Generator
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ._elimination import Resolvent
+from ._ordering import Pattern
+from ._rounding import EPSILON, ROUNDING, Doubt
+from ._stepping import Meter, gaps_between, stalled
+from ._truncation import EXPLOSION, Solved, solve_truncated
+
+_SAMPLES = 32
+_SHIFTS_A_STEP = 10.0
+_CHECK_EVERY = 3
+_FAST_MODE = 1e-2
+_NOISE = 100 * EPSILON
+
+
+class Krylov(Method):
+    """The exponential of the generator, projected on a small Krylov subspace by Arnoldi's method.
+
+    Each step builds an orthogonal basis from the present law, exponentiates a matrix of about
+    30 rows, and goes as far as its error allows. The basis comes from powers of the generator,
+    with the error taken from the residual. For a stiff model it comes from powers of a shifted
+    inverse, and the steps no longer depend on the fastest rate. It claims tol in total variation.
+
+    It needs only sparse products, so it reaches large spaces. Orthogonalising costs more than the
+    products do, which makes `uniformization` faster unless the model is stiff. Small
+    probabilities have no relative accuracy. See section 1.4 of the review.
+    """
+
+    name = "krylov"
+    family = "matrix"
+    options = {
+        "dimension": Option(30, "the largest size of the subspace", least=12, most=200),
+        "basis": Option(
+            "auto",
+            "powers of the generator (polynomial), of its shifted inverse, or the cheaper",
+            choices=("auto", "polynomial", "inverse"),
+        ),
+    }
+    limits = {**ROUNDING, **EXPLOSION}
+
+    def solve(self, problem: Problem, settings: Settings) -> Distribution:
+        def project(generator: Generator, start: Floats) -> Solved:
+            return _Projection(generator, problem.times, settings).run(start)
+
+        return solve_truncated(problem, settings, project)
+
+
+class _Arnoldi:
+    """An orthonormal basis, one vector a row, and the operator's matrix in it."""
+
+    def __init__(self, apply: Callable[[Floats], Floats], law: Floats, most: int) -> None:
+        self._apply, self._norm = apply, float(np.linalg.norm(law))
+        self._basis, self._matrix = np.empty((most + 1, len(law))), np.zeros((most + 1, most))
+        self._basis[0] = law / self._norm
+        self.size, self.complete = 0, False
+
+    def extend(self, size: int) -> Floats:
+        while self.size < size and not self.complete:
+            known, column = self._basis[: self.size + 1], self._matrix[:, self.size]
+            vector = self._apply(known[-1])
+            for _ in range(2):
+                column[: len(known)] += (overlaps := known @ vector)
+                vector -= overlaps @ known
+            self.size += 1
+            column[self.size] = rest = np.linalg.norm(vector)
+            self.complete = rest <= 4 * EPSILON * abs(column).max() or self.size == len(vector)
+            self._basis[self.size] = vector / rest if rest else 0.0
+        return self._matrix[: self.size, : self.size]
+
+    @property
+    def spill(self) -> float:
+        """The summed residual for each unit of the last coordinate."""
+        rest = 0.0 if self.complete else self._matrix[self.size, self.size - 1]
+        return float(self._norm * rest * abs(self._basis[self.size]).sum())
+
+    def law(self, coordinates: Floats) -> Floats:
+        return np.asarray(self._norm * coordinates @ self._basis[: self.size])
+
+
+def _through_inverse(small: Floats, time: float) -> Floats:
+    """The first column of exp(time (I - inverse of ``small``))."""
+    values, vectors = np.linalg.eig(small)
+    if abs(values).min() > _FAST_MODE:
+        exponent = time * (np.eye(len(small)) - np.linalg.inv(small))
+        return np.asarray(scipy.linalg.expm(exponent)[:, 0])
+    # Scaling and squaring would lose the slow modes among ones so much faster.
+    decays = np.where(abs(values) > 1e-4 * time * _FAST_MODE, np.exp(time * (1 - 1 / values)), 0)
+    return np.asarray((vectors @ (decays * np.linalg.pinv(vectors, 0.0)[:, 0])).real)
+
+
+class _Projection:
+    def __init__(self, generator: Generator, times: tuple[float, ...], settings: Settings) -> None:
+        self._generator, self._times, self._settings = generator, times, settings
+        self._most, self._rates = settings.options["dimension"], generator.rates()
+        self._meter = Meter(settings, f"projecting {generator.size - 1:,} states", "use ode")
+        self._ticks = float(generator.exit_rates().max()) * times[-1]
+        self._orthogonalising = self._most * generator.size + 3e4
+        self._resolvent = lru_cache(maxsize=1)(self._factorise)
+        self._steps = 0
+
+    def run(self, start: Floats) -> Solved:
+        basis = self._settings.options["basis"]
+        polynomial = self._ticks * (self._generator.operations + self._orthogonalising)
+        if basis == "auto":
+            stiff = self._ticks > 100 and self._pattern.fits and self._inverse_cost() < polynomial
+            basis = "inverse" if stiff else "polynomial"
+        self._meter.expect(polynomial if basis == "polynomial" else self._inverse_cost() / 2)
+        step = self._polynomial_step if basis == "polynomial" else self._inverse_step
+        law, laws, length = start, [], self._times[-1] / (1 + self._ticks / self._most)
+        with np.errstate(all="ignore"):
+            for time, left in zip(self._times, gaps_between((0.0, *self._times)), strict=True):
+                while left > 0:
+                    law, done, suggested = step(law, min(length, left))
+                    length = max(length, suggested) if done == left else suggested
+                    left, self._steps = left - done, self._steps + bool(done)
+                    if length < 1e-300:
+                        raise stalled(time - left)
+                laws.append(law)
+        drift = max(abs(law.sum() - start.sum()) for law in laws)
+        doubt = Doubt(max(drift, _NOISE / 10 * math.sqrt(self._steps)))
+        return Solved(np.array(laws), doubt=doubt, details={"basis": basis, "steps": self._steps})
+
+    def _polynomial_step(self, law: Floats, length: float) -> tuple[Floats, float, float]:
+        """The law after at most ``length``, how far that is, and a length for the next step."""
+        self._meter.spend(self._most * (self._generator.operations + self._orthogonalising))
+        arnoldi = _Arnoldi(lambda vector: self._generator.forward(0.0, vector), law, self._most)
+        small = arnoldi.extend(self._most)
+        # The true flow never stretches an error, so the integral of the residual bounds it.
+        allowed = self._settings.tol / self._times[-1]
+        while True:
+            moved = scipy.linalg.expm(small * (length / _SAMPLES))
+            coordinates, taken, residual = np.eye(len(small))[0], 0, 0.0
+            while taken < _SAMPLES:
+                after = moved @ coordinates
+                residual += arnoldi.spill * max(abs(after[-1]), abs(coordinates[-1]) * (taken > 0))
+                if not residual <= allowed * (taken + 1):
+                    break
+                coordinates, taken = after, taken + 1
+            done = length * (taken / _SAMPLES)
+            if taken >= _SAMPLES // 4:
+                return arnoldi.law(coordinates), done, done * (2 if taken == _SAMPLES else 1.3)
+            length /= 4
+
+    def _inverse_step(self, law: Floats, length: float) -> tuple[Floats, float, float]:
+        shift = 2.0 ** round(math.log2(_SHIFTS_A_STEP / length))
+        resolvent = self._resolvent(shift)
+        arnoldi = _Arnoldi(lambda vector: shift * resolvent.forward(vector), law, self._most)
+        share = length / self._times[-1] + 1 / (self._steps + 10) ** 1.5
+        allowed, before = max(0.1 * self._settings.tol * share, _NOISE), law * np.nan
+        for size in range(_CHECK_EVERY, self._most + 1, _CHECK_EVERY):
+            self._meter.spend(_CHECK_EVERY * self._solve_cost())
+            small = arnoldi.extend(size)
+            after = arnoldi.law(_through_inverse(small, length * shift))
+            change = 0.0 if arnoldi.complete else abs(after - before).sum()
+            if change + abs(after.sum() - law.sum()) <= allowed:
+                return after, length, length * (4 if 2 * size <= self._most else 1.5)
+            before = after
+        return law, 0.0, length / 3
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self._generator.space, self._settings.max_states)
+
+    def _factorise(self, shift: float) -> Resolvent:
+        self._meter.spend(self._pattern.operations)
+        return Resolvent(self._generator, self._pattern, self._rates, shift)
+
+    def _solve_cost(self) -> float:
+        return 3 * self._pattern.entries + self._orthogonalising + 5e4
+
+    def _inverse_cost(self) -> float:
+        steps = 1.5 * math.log2(2 + self._ticks) + len(self._times)
+        return steps * (self._pattern.operations + self._most * self._solve_cost())

@@ -1,0 +1,128 @@
+"""The Magnus expansion, for rates that depend on time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from masterbench.answer import Distribution
+from masterbench.arrays import Floats
+from masterbench.claims import Claim, Exact, StepOrder
+from masterbench.method import Method
+from masterbench.model import Network
+from masterbench.model.expression import Call, Number, has_time, walk
+from masterbench.model.generator import Generator
+from masterbench.model.timeline import separate
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ._rounding import EPSILON, ROUNDING, Doubt
+from ._series import poisson_weights, power_sums
+from ._stepping import Meter, Piece, StepDoubling, expected_ticks, pieces_of
+from ._truncation import EXPLOSION, Solved, solve_truncated
+
+_OFFSET = math.sqrt(3) / 6
+# By order: the nodes of a step, and their weights in each of its exponentials.
+_SCHEMES = {
+    2: ((0.5,), np.array([[1.0]])),
+    4: ((0.5 - _OFFSET, 0.5 + _OFFSET), 0.25 + _OFFSET * np.array([[1, -1], [-1, 1]])),
+}
+_LADDER = (2, 4, 8, 16, 32, 64)
+_SERIES_CUT = 1e-18
+
+
+class Magnus(Method):
+    """A product of exponentials of the generator, averaged over each step in time.
+
+    Generators at different times need not commute, and the Magnus expansion corrects for that.
+    Order 2 is the exponential midpoint rule. Order 4 is the form of Blanes and Moan, with two
+    exponentials in place of a commutator, which keeps the matrices as sparse as the generator.
+    With fixed `steps` it claims its order. By default it picks the steps to meet tol.
+
+    The steps follow the change of the rates and not their size, and with constant rates one step
+    is exact. Each exponential is a series with a term for every possible jump, so a stiff model
+    is slow; `ode` serves there. See section 1.4 of the review.
+    """
+
+    name = "magnus"
+    family = "matrix"
+    handles = ("networks", "time-dependent rates")
+    options = {
+        "order": Option(4, "the order in the step", choices=tuple(_SCHEMES)),
+        "steps": Option(None, "equal steps in each smooth piece of time", kind=int, least=1),
+    }
+    limits = {**ROUNDING, **EXPLOSION}
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        if not _shows_its_order(problem.network):
+            return Exact()
+        return StepOrder(settings.options["order"], {1 / n: {"steps": n} for n in _LADDER})
+
+    def solve(self, problem: Problem, settings: Settings) -> Distribution:
+        def integrate(generator: Generator, start: Floats) -> Solved:
+            return _Stepper(generator, settings).run(start, pieces_of(generator, problem.times))
+
+        return solve_truncated(problem, settings, integrate)
+
+
+def _shows_its_order(network: Network) -> bool:
+    """Whether the rates change out of step, and hold no root of the time to spoil the order."""
+    formulas = [network.channels[number].propensity for number in network.structure.active]
+    factors = {parts and parts[0] for parts in map(separate, formulas)}
+    for node in (node for formula in formulas for node in walk(formula) if has_time(node)):
+        match node:
+            case Call("pow", (_, Number(power))) if power.is_integer():
+                pass
+            case Call("sqrt" | "pow" | "log", _):
+                return False
+    return len(factors) > 1 or None in factors
+
+
+class _Stepper:
+    def __init__(self, generator: Generator, settings: Settings) -> None:
+        self._generator, self._settings = generator, settings
+        self._order = settings.options["order"] if generator.time_dependent else 2
+        self._meter = Meter(settings, f"stepping {generator.size - 1:,} states", "use ode")
+
+    def run(self, start: Floats, pieces: list[Piece]) -> Solved:
+        generator, steps = self._generator, self._settings.options["steps"]
+        ticks = expected_ticks(generator, pieces)
+        if steps is None and generator.time_dependent:
+            self._meter.expect(2 * ticks * generator.operations)
+            # The halved steps that are kept err several times less than the difference.
+            tol = self._settings.tol * self._order
+            control = StepDoubling(
+                self._step, self._order, _distance, tol, 200 * EPSILON, pieces[-1].end / 8
+            )
+            laws, steps = np.array(list(control.run(start, pieces))), control.steps
+        else:
+            self._meter.expect(ticks * generator.operations + (steps or 1) * len(pieces) * 1e5)
+            laws = np.array(list(self._evenly(start, pieces, steps or 1)))
+            steps = (steps or 1) * len(pieces)
+        drift = float(abs(laws.sum(axis=1) - start.sum()).max())
+        doubt = Doubt(max(drift, EPSILON * math.sqrt(ticks + steps)))
+        return Solved(laws, doubt=doubt, details={"steps": steps})
+
+    def _evenly(self, law: Floats, pieces: list[Piece], steps: int) -> Iterator[Floats]:
+        for piece in pieces:
+            for number in range(steps):
+                law = self._step(law, piece, number * piece.span / steps, piece.span / steps)
+            if piece.wanted:
+                yield law
+
+    def _step(self, law: Floats, piece: Piece, offset: float, length: float) -> Floats:
+        generator, (nodes, weights) = self._generator, _SCHEMES[self._order]
+        samples = np.array([generator.rates(piece.time(offset + length * c)) for c in nodes])
+        for jumps in np.tensordot(weights * length, samples, 1):
+            ticks = float(abs(jumps).sum(axis=0).max())
+            self._meter.spend((ticks + 10) * generator.operations + 1e5)
+            if ticks > 0:
+                series = poisson_weights(ticks, _SERIES_CUT)[None]
+                law = power_sums(generator.targets, jumps / ticks, law, series)[0]
+        return law
+
+
+def _distance(one: Floats, other: Floats) -> float:
+    return float(abs(one - other).sum())
