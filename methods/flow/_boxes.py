@@ -1,0 +1,148 @@
+"""Find the range of counts that a flow has to cover, and widen it when it was too small."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from masterbench.arrays import Bools, Floats, Ints
+from masterbench.errors import SolveError
+from masterbench.model import Network
+from masterbench.model.evaluation import evaluate
+from masterbench.model.generator import Generator
+from masterbench.model.state_space import FIRST_FACE, StateSpace, reachable
+from masterbench.problem import Problem
+
+from ._budget import Budget
+
+MOST_SPECIES = 12
+GROWTH = 1.3
+_RUNAWAY = 1e8
+_PILOT_STEPS = 2000
+
+
+def why_no_box(network: Network) -> str | None:
+    if len(network.names) > MOST_SPECIES:
+        return f"needs at most {MOST_SPECIES} species; this model has {len(network.names)}"
+    if network.structure.signed:
+        return "needs counts that cannot be negative"
+    return None
+
+
+def why_no_operator(network: Network) -> str | None:
+    if reason := why_no_box(network):
+        return reason
+    reason = network.structure.why_not_polynomial
+    return reason and f"needs polynomial rates; {reason}"
+
+
+def fixed_counts(network: Network) -> dict[int, int]:
+    """The count of each species that starts from one value and never leaves it."""
+    moving = {i for number in network.structure.active for i, _ in network.channels[number].change}
+    moving.update(*(table.indices for table in network.start.tables))
+    return {
+        index: int(count)
+        for index, count in enumerate(network.start.fixed)
+        if index not in moving and not network.start.poisson[index]
+    }
+
+
+def mean_field(network: Network, times: Sequence[float]) -> tuple[Floats, Floats]:
+    """The rate equation, roughly: its highest values, and one row for each of the times."""
+    active = list(network.structure.active)
+    changes = network.stoichiometry[active].T
+
+    def drift(time: float, means: Floats) -> Floats:
+        values = dict(zip(network.names, means.clip(0, network.highest), strict=True))
+        rates = np.array([evaluate(network.channels[n].propensity, values, time) for n in active])
+        return np.asarray(changes @ np.where((rates > 0) & (rates < np.inf), rates, 0.0))
+
+    grid, path = [0.0], [network.start.mean]
+    if active and times[-1] > 0:
+        solver = LSODA(drift, 0.0, path[0], times[-1], rtol=1e-3, atol=1e-3)
+        while solver.status == "running" and len(grid) < _PILOT_STEPS:
+            solver.step()
+            grid.append(solver.t)
+            path.append(solver.y.clip(0, network.highest))
+            if not (path[-1] <= np.maximum(path[0], _RUNAWAY)).all():
+                raise SolveError(
+                    f"a mean count passes {_RUNAWAY:.0e} at t = {solver.t:.3g}: the process seems "
+                    "to explode, or else it is too large for an expansion",
+                    limit="states",
+                )
+    columns = np.array(path).T
+    return columns.max(axis=1), np.array([np.interp(times, grid, row) for row in columns]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The counts below ``limits`` that the process can reach from the likely ``starts``."""
+
+    network: Network
+    starts: Ints
+    chances: Floats
+    limits: Ints
+    horizon: float
+    budget: Budget
+
+    @classmethod
+    def around(cls, problem: Problem, peaks: Floats, cut: float, budget: Budget) -> Box:
+        """A first guess for counts whose means rise to ``peaks``."""
+        network = problem.network
+        starts, chances, _ = network.start.tabulate(cut, budget.settings.max_states)
+        spread = np.sqrt(-2 * math.log(cut) * peaks) - math.log(cut) / 4
+        limits = np.maximum(np.ceil(peaks + spread).astype(np.int64), starts.max(axis=0) + 2)
+        return cls(network, starts, chances, limits, max(problem.times, default=0.0), budget)
+
+    @cached_property
+    def space(self) -> StateSpace:
+        space = reachable(
+            self.network,
+            self.starts,
+            upper=np.minimum(self.limits - 1, self.network.highest),
+            max_states=self.budget.settings.max_states,
+            horizon=self.horizon,
+        )
+        self.budget.spend(40.0 * space.targets.size)
+        return space
+
+    @cached_property
+    def generator(self) -> Generator:
+        """For its check of the rates alone."""
+        return Generator(self.space)
+
+    def check(self, time: float = 0.0) -> Any:
+        return self.generator.factored(time)
+
+    @cached_property
+    def open(self) -> Bools:
+        """The species that can leave the box."""
+        faces = FIRST_FACE - 2 * np.arange(len(self.limits)) - 1
+        return np.isin(faces, self.space.targets[self.space.targets <= FIRST_FACE])
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.where(self.open, self.limits, self.space.states.max(axis=0) + 1)
+
+    def resized(self, limits: Ints) -> Box:
+        return Box(self.network, self.starts, self.chances, limits, self.horizon, self.budget)
+
+    def widened(self, laws: Floats | None = None, lost: float = 0.0) -> Box:
+        """A larger box: for those species near whose limit ``laws`` show what was ``lost``."""
+        grow = self.open
+        if laws is not None:
+            edges = np.array(
+                [
+                    np.abs(np.take(laws, range(size * 7 // 8, size), axis + 1)).sum()
+                    for axis, size in enumerate(laws.shape[1:])
+                ]
+            )
+            if (blamed := grow & (edges > 1e-3 * max(lost, edges[grow].max(initial=0)))).any():
+                grow = blamed
+        return self.resized(np.where(grow, self.limits * GROWTH + 3, self.limits).astype(np.int64))

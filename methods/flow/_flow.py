@@ -1,0 +1,161 @@
+"""A linear flow of coefficients in a product of bases, to as many digits as the bases need.
+
+A rounding error in a coefficient is a small signed law, which the flow does not enlarge. So the
+digits follow from the bases before anything is computed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import arb, ctx
+
+from masterbench.arrays import Floats
+
+from . import _limbs
+from ._bases import Basis, Entry
+from ._budget import Budget
+from ._limbs import BITS, Digits, Entries, Objects
+from ._steps import Rates, Step
+
+_GUARD_BITS = 2 * BITS  # one digit that products spoil, and one for errors to add up in
+
+Transform = Callable[[Sequence[arb]], list[arb]]
+
+
+class DivergedError(ArithmeticError):
+    """The coefficients outgrew those of any law."""
+
+
+class Product(NamedTuple):
+    """``weight`` times the Kronecker product of one matrix for each axis."""
+
+    weight: float
+    matrices: Sequence[Entries]
+
+
+class Flow:
+    """dy/dt = sum of r_f(t) M_f y. ``speeds`` bounds the exit rates of each M_f.
+
+    ``growth`` is the bits by which the flow can enlarge an error after all. Set the matrices with
+    ``assemble`` before the first ``advance``.
+    """
+
+    def __init__(
+        self,
+        bases: Sequence[Basis],
+        rates: Rates,
+        speeds: Floats,
+        budget: Budget,
+        *,
+        growth: float = 0.0,
+        columns: int = 1,
+    ) -> None:
+        self.bases, self.rates, self.speeds, self.budget = tuple(bases), rates, speeds, budget
+        self.shape = tuple(basis.size for basis in bases)
+        self.size = math.prod(self.shape)
+        self.bits = sum(basis.bits for basis in bases) + growth
+        self.point = math.ceil((self.bits - math.log2(rates.tol) + _GUARD_BITS) / BITS)
+        budget.hold(self.size * columns * self.point / 4)
+        budget.spend(self.size * (columns + 16) * (1000.0 + 100 * self.point))
+        # With matrices of unit speed, constant rates leave a step nothing to scale.
+        self._scales = np.where(speeds > 0, speeds, 1.0)
+        # No law has coefficients with more bits than this before the point.
+        self._spare = 3 * sum(basis.highest + 1 for basis in bases if basis.size > 1)
+
+    def precision(self) -> Any:
+        return ctx.workprec(int(2 * BITS * self.point + self._spare))
+
+    def integers(self, balls: Iterable[arb]) -> Objects:
+        """Balls in units of the last digit."""
+        shift = BITS * self.point
+        pairs = (ball.mid().man_exp() for ball in balls)
+        numbers = [int(m << (e + shift) if e + shift >= 0 else m >> -(e + shift)) for m, e in pairs]
+        return np.array(numbers, dtype=object)
+
+    def matrix(self, entries: Iterable[Entry]) -> Entries:
+        with self.precision():
+            listed = list(entries)
+        rows, columns = (np.array([e[i] for e in listed], dtype=np.int64) for i in (0, 1))
+        return Entries(rows, columns, self.integers(entry[2] for entry in listed))
+
+    def assemble(self, blocks: Sequence[Sequence[Product]], *, transposed: bool = False) -> None:
+        """Set each M_f to a sum of products."""
+        count = sum(math.prod(len(m.rows) for m in p.matrices) for block in blocks for p in block)
+        self.budget.hold(count * self.point / 64)
+        self.budget.spend(count * (600.0 + 40 * self.point))
+        sums = []
+        for block, scale in zip(blocks, self._scales.tolist(), strict=True):
+            parts = [self._kronecker(weight / scale, axes) for weight, axes in block]
+            rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+            sums.append(Entries(*((columns, rows) if transposed else (rows, columns)), values))
+        self._matrix = _limbs.to_matrix(sums, self.size, self.point)
+
+    def _kronecker(self, weight: float, matrices: Sequence[Entries]) -> Entries:
+        def paired(left: Entries, axis: tuple[Entries, int]) -> Entries:
+            right, size = axis
+            return Entries(
+                np.add.outer(left.rows * size, right.rows).ravel(),
+                np.add.outer(left.columns * size, right.columns).ravel(),
+                np.multiply.outer(left.values, right.values).ravel() >> BITS * self.point,
+            )
+
+        axes = zip(matrices[1:], self.shape[1:], strict=True)
+        rows, columns, values = reduce(paired, axes, matrices[0])
+        above, below = weight.as_integer_ratio()
+        return Entries(rows, columns, values * above // below)
+
+    def expand(self, law: Floats) -> Objects:
+        """The coefficients of a law, which has one axis for each basis."""
+        with self.precision():
+            balls = _along_axes(np.frompyfunc(arb, 1, 1)(law), [b.expand for b in self.bases])
+        return self.integers(balls.flat).reshape(self.shape)
+
+    def invert(self, coefficients: Objects) -> Floats:
+        self.budget.spend(self.size * (2000.0 + self.point * 2 * sum(self.shape)))
+        with self.precision():
+            unit = arb(2) ** (-BITS * self.point)
+            balls = np.frompyfunc(lambda n: unit * n, 1, 1)(coefficients)
+            return _along_axes(balls, [basis.invert for basis in self.bases]).astype(np.float64)
+
+    def expect(self, start: float, end: float, columns: int = 1) -> None:
+        """Refuse at once if the flow from ``start`` to ``end`` is clearly too much work."""
+        runs = len(self._matrix.runs) if hasattr(self, "_matrix") else 2 * self.size
+        work = _limbs.work_of_a_term(runs, (self.size, self.point + 2, columns))
+        self.budget.expect(work * self.rates.jumps(start, end, self.speeds))
+
+    def advance(
+        self, coefficients: Objects, start: float, end: float, *, backward: bool = False
+    ) -> Objects:
+        """The coefficients after the flow. An axis past those of the bases holds many flows."""
+        vector = _limbs.to_vector(coefficients.reshape(self.size, -1), self.point)
+        for step in self.rates.steps(start, end, self.speeds, backward=backward):
+            scaled = step._replace(mix=step.mix * self._scales[:, None])
+            for _ in range(step.repeats):
+                vector = self._take(scaled, vector)
+        return _limbs.to_integers(vector).reshape(coefficients.shape)
+
+    def _take(self, step: Step, vector: Digits) -> Digits:
+        spare = 2
+        while BITS * spare < 4 * (self._spare + 2 * BITS):
+            roomy = _limbs.with_room(vector, self.point, spare)
+            if BITS * (roomy.shape[1] - spare - self.point - 2) > self._spare:
+                break
+            work = _limbs.work_of_a_term(len(self._matrix.runs), roomy.shape, step.mix[0].size)
+            self.budget.spend(work * len(step.weights))
+            if (result := _limbs.advance(self._matrix, step, roomy)) is not None:
+                return result
+            spare *= 2
+        raise DivergedError
+
+
+def _along_axes(balls: Objects, transforms: Sequence[Transform]) -> Objects:
+    for axis, transform in enumerate(transforms):
+        moved = np.moveaxis(balls, axis, -1)
+        fibres = [transform(fibre) for fibre in moved.reshape(-1, moved.shape[-1]).tolist()]
+        balls = np.moveaxis(np.array(fibres, dtype=object).reshape(*moved.shape[:-1], -1), -1, axis)
+    return balls
