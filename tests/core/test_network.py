@@ -34,6 +34,7 @@ def test_a_negative_propensity_names_the_reaction_and_the_state():
     [
         ({"X": 0.5}, [], "species X: a count must be a whole number"),
         ({"X": -1}, [], "species X: starts at -1"),
+        ({"X": 1e-12}, [], "must be a whole number"),
         ({"X": Species(2, max=1)}, [], "above its max"),
         ({"X": Species(Poisson(3), max=4)}, [], "above the max"),
         ({"X": Tabulated({0: 0.5, 1: 0.4})}, [], "sum to 0.9"),

@@ -77,7 +77,8 @@ def whole_number(value: object, parameters: Mapping[str, float]) -> int:
     else:
         number = constant(value, parameters)
         whole = round(number)
-        if abs(number - whole) > max(1e-9, 1e-15 * abs(number)):
+        # The slack is relative, so that a tiny amount in moles is never taken for 0.
+        if abs(number - whole) > min(1e-9 * abs(number), 1e-6 + 1e-15 * abs(number)):
             raise InputError(f"a count must be a whole number, not {number!r}")
     if abs(whole) > MAX_COUNT:
         raise InputError("the count is past the limit of 2^62")
