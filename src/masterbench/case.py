@@ -23,7 +23,7 @@ class Reference:
     """
 
     answer: Answer
-    kind: Literal["closed form", "ball solve"] = "closed form"
+    kind: Literal["closed form", "ball solve", "bounded solve"] = "closed form"
     floor: float = 1e-300
 
 

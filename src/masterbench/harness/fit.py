@@ -87,7 +87,7 @@ def _moment_fits(
     def fit(values: Floats, what: str, offset: float = 0.0) -> Fit:
         found, wanted = counts @ values / counts.sum(), law @ values
         text = f"{what} is {found + offset:.6g}, where {wanted + offset:.6g} is exact"
-        return Fit(_chernoff_p_value(values - wanted, law, found - wanted, counts.sum()), text)
+        return Fit(chernoff_p_value(values - wanted, law, found - wanted, counts.sum()), text)
 
     means = [fit(centred[:, i], f"the mean of {name}", centre[i]) for i, name in enumerate(names)]
     spreads = [fit(centred[:, i] ** 2, f"the variance of {name}") for i, name in enumerate(names)]
@@ -98,7 +98,7 @@ def _moment_fits(
     ]
 
 
-def _chernoff_p_value(values: Floats, law: Floats, excess: float, samples: float) -> float:
+def chernoff_p_value(values: Floats, law: Floats, excess: float, samples: float) -> float:
     """Chernoff's bound on the chance that a sample mean of centred values strays so far.
 
     Unlike a z-test, it stays valid for skewed laws and few samples.
