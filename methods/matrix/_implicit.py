@@ -54,7 +54,7 @@ class Integration:
 
     def _segment(self, ends: tuple[float, ...]) -> bool:
         """False if the law spreads so far that a shorter segment is the better way."""
-        march, start, span = self._march, self._march.time, ends[-1] - self._march.time
+        march, span = self._march, ends[-1] - self._march.time
         share, size = march.budget * march.portion(span), len(march.window)
         if self._gliding:
             march.sample_rates(ends[-1])

@@ -23,6 +23,14 @@ _FORECAST_MARGIN = 4.0
 _MOST_SPECIES_IN_A_FLOW = 50
 
 
+class TooMuchWorkError(SolveError):
+    """With the ``work`` foreseen, the ``states`` in use and the ``ticks`` of the fastest rate."""
+
+    def __init__(self, message: str, work: float, states: int, ticks: float) -> None:
+        super().__init__(message, limit="work")
+        self.work, self.states, self.ticks = work, states, ticks
+
+
 class Lookout:
     """Counts the ``work``. Up to ``events_until``, an event may yet stop a runaway."""
 
@@ -32,7 +40,7 @@ class Lookout:
         self.events_until = 0.0
         self._suspect_rate = 0.0
         self._next_forecast = min(_FIRST_FORECAST, settings.max_work / 20)
-        self._pace = math.inf
+        self._pace, self._size = math.inf, (0, 0.0)
         self._next_census = _STATES_BEFORE_A_FORECAST
         self._front: tuple[Ints, float] | None = None
 
@@ -41,18 +49,22 @@ class Lookout:
         self.require(0.0)
 
     def require(self, further: float) -> None:
-        if not self.work + further <= self._settings.max_work:
-            self._refuse_explosion()
-            self._settings.require_work(
-                self.work + further, f"following the law to t = {self._end:g}", _ADVICE
-            )
+        work = self.work + further
+        if work <= self._settings.max_work:
+            return
+        self._refuse_explosion()
+        try:
+            self._settings.require_work(work, f"following the law to t = {self._end:g}", _ADVICE)
+        except SolveError as error:
+            raise TooMuchWorkError(str(error), work, *self._size) from None
 
     def require_progress(self, time: float, stop: float, rate: float) -> None:
         if stop <= time:
             self.require(max(rate * (self._end - time), 1e31))
 
-    def forecast(self, pace: float, span: float) -> None:
+    def forecast(self, window: Window, pace: float, span: float) -> None:
         """``pace`` is the work for one unit of time. One that has stopped falling is final."""
+        self._size = len(window), window.fastest * span
         if self.work >= self._next_forecast:
             if pace > 0.95 * self._pace:
                 self.require(pace * span)

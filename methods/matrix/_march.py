@@ -89,6 +89,9 @@ class March:
             self._record(self.window.states, self.law[None, :])
             self._recorded += 1
 
+    def forecast(self, pace: float) -> None:
+        self.lookout.forecast(self.window, pace, self.end - self.time)
+
     def grow(
         self,
         dwell: Floats,

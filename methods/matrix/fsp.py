@@ -19,6 +19,7 @@ from ._schedule import Schedule, SoonerSwitchError, glides
 _WORK_THAT_A_BOUND_IS_WORTH = 1e9
 _GAIN_THAT_A_BOUND_IS_WORTH = 4
 _FIRST_REVIEW = 2e7
+_FEWEST_TICKS_IF_STIFF = 3e4
 
 
 class Fsp(Method):
@@ -77,7 +78,7 @@ def _drive(march: March, pool: Executor | None) -> None:
             review = 2 * march.lookout.work
             if _is_stiff(march, schedule, stepper.pace):
                 stepper = _integration(march, schedule)
-        march.lookout.forecast(stepper.pace, march.end - march.time)
+        march.forecast(stepper.pace)
 
 
 def _series(march: March, schedule: Schedule, pool: Executor | None) -> _Stepper:
@@ -99,7 +100,7 @@ def _is_stiff(march: March, schedule: Schedule, pace: float) -> bool:
     settings, span = march.settings, march.end - march.time
     worth = min(_WORK_THAT_A_BOUND_IS_WORTH, (settings.max_work - march.lookout.work) / 2)
     ticks = march.window.fastest * span
-    if settings.floor is not None or pace * span <= worth or ticks < 1000:
+    if settings.floor is not None or pace * span <= worth or ticks < _FEWEST_TICKS_IF_STIFF:
         return False
     from ._implicit import implicit_work
 

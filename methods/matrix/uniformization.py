@@ -48,4 +48,4 @@ def _drive(march: March, pool: Executor | None) -> None:
     while march.time < march.end:
         series.advance(march.end)
         march.report()
-        march.lookout.forecast(series.pace, march.end - march.time)
+        march.forecast(series.pace)

@@ -1,0 +1,128 @@
+"""Choose a method."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from masterbench.answer import Answer
+from masterbench.claims import Claim, Exact
+from masterbench.errors import NotApplicableError, SolveError
+from masterbench.method import Method
+from masterbench.problem import QUANTITIES, Problem
+from masterbench.registry import get_method
+from masterbench.settings import Settings
+from masterbench.solving import answer_with
+
+from ._plan import Choice, exact_choices, sampler_for
+
+# These say something about the model, which no other method would change.
+_FINDINGS = ("explosion", "no-law")
+
+
+class Auto(Method):
+    """Pick the cheapest method that is exact on this problem, and say which and why.
+
+    The model's structure gives the order of the candidates: closed moment equations for linear
+    networks, uniformization for constant rates, the finite state projection for events and rates
+    that change, elimination for stationary laws and first passage, and the Fokker-Planck equation
+    for diffusions. A short trial of uniformization measures the states and the stiffness, and so
+    tells when squaring or implicit steps are cheaper. A method that meets a limit hands on to the
+    next.
+
+    The claim is that of the method chosen. Only if no exact method is within the limits of states
+    and work does it sample, and it then warns that the answer has sampling noise.
+    """
+
+    name = "auto"
+    family = "auto"
+    quantities = QUANTITIES
+    handles = ("networks", "diffusions", "time-dependent rates", "events")
+    limits = {
+        "explosion": "the process reaches infinite counts in a finite time",
+        "no-law": "the model has no such law",
+        "accuracy": "no method within reach met the tolerance",
+    }
+
+    def refusal(self, problem: Problem, settings: Settings) -> str | None:
+        reasons: list[str] = []
+        sampler = [] if settings.floor is not None else [sampler_for(problem)]
+        for choices in (exact_choices(problem, settings, []), sampler):
+            for choice in choices:
+                if (reason := _why_not(choice, problem, settings)) is None:
+                    return None
+                reasons.append(f"{choice.name} {reason}")
+        return f"no method serves ({'; '.join(dict.fromkeys(reasons))})"
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return Exact(tails=True)
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        failures: list[SolveError] = []
+        notes: list[str] = []
+        doubtful: Answer | None = None
+        for choice in exact_choices(problem, settings, failures):
+            if _why_not(choice, problem, settings):
+                continue
+            try:
+                answer = _run(choice, problem, settings, notes)
+            except NotApplicableError:
+                continue
+            except SolveError as error:
+                if error.limit in _FINDINGS:
+                    raise
+                failures.append(error)
+                if choice.work is None:
+                    notes.append(f"{choice.name}: {error}")
+                continue
+            if answer.limit is None:
+                return answer
+            doubtful = doubtful or answer
+            if not choice.may_be_bettered:
+                break
+            notes.append(f"{choice.name} may have missed the tolerance")
+        if doubtful is not None:
+            return replace(doubtful, limit="accuracy")
+        return _sampled(problem, settings, failures, notes)
+
+
+def _why_not(choice: Choice, problem: Problem, settings: Settings) -> str | None:
+    method = get_method(choice.name)
+    if reason := method.refusal(problem, settings):
+        return reason
+    claim = method.claim(method.native_problem(problem), method.configure(settings))
+    return None if choice.samples or isinstance(claim, Exact) else "is not exact on this model"
+
+
+def _run(choice: Choice, problem: Problem, settings: Settings, notes: list[str]) -> Answer:
+    work = min(settings.max_work, choice.work or settings.max_work)
+    answer = answer_with(choice.name, problem, replace(settings, max_work=work))
+    reason = choice.reason + (f" (before it, {'; '.join(notes)})" if notes else "")
+    return replace(answer, details={**answer.details, "chosen": choice.name, "reason": reason})
+
+
+def _sampled(
+    problem: Problem, settings: Settings, failures: list[SolveError], notes: list[str]
+) -> Answer:
+    """The last resort. Sampling cannot honour a floor."""
+    choice = sampler_for(problem)
+    cause = notes[0] if notes else "none applies to this problem"
+    if settings.floor is None and _why_not(choice, problem, settings) is None:
+        try:
+            answer = _run(choice, problem, settings, [])
+        except SolveError as error:
+            if error.limit in _FINDINGS:
+                raise
+            failures.append(error)
+            notes.append(f"{choice.name}: {error}")
+        else:
+            warning = (
+                f"no exact method is within reach ({cause}), so {choice.name} drew "
+                f"{settings.samples:,} samples; the answer has sampling noise and does not meet tol"
+            )
+            limit = answer.limit and "accuracy"
+            return replace(answer, limit=limit, warnings=(warning, *answer.warnings))
+    limits = [error.limit for error in failures if error.limit in ("states", "work")]
+    raise SolveError(
+        f"no method reached an answer. {'. '.join(notes)}",
+        limit=limits[-1] if limits else "accuracy",
+    )
