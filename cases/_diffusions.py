@@ -17,6 +17,7 @@ from masterbench.model import Diffusion
 from masterbench.problem import Quantity, pose
 
 from ._balls import DEEPEST, Passage, Times, precision
+from ._process import require_known
 from ._references import ROUNDED, first_passage, refined, rounded
 
 Curve = Callable[[arb], arb]
@@ -61,6 +62,7 @@ class DiffusionProcess(ABC):
         model = self.model()
         target = None if level is None else f"{model.variable} >= {level!r}"
         problem = pose(model, quantity, times, target=target)
+        require_known(problem)
         exact = ExactDiffusion(self, quantity, problem.times, level)
         return Question(name, problem, exact, **accuracy)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from flint import arb, arb_mat, ctx
@@ -58,14 +60,19 @@ def _by_matrix(rates: Rates, first: Sequence[arb], times: Times) -> list[list[ar
         generator[source, source] = -out
         for after, rate in row.items():
             generator[source, after] = rate
-    vector, exact = arb_mat([list(first)]), [Fraction(time) for time in times]
-    scale = math.lcm(*(time.denominator for time in exact))
-    step = Fraction(math.gcd(*(int(time * scale) for time in exact)), scale)
-    if exact[-1] > _MOST_EQUAL_STEPS * step:
-        return [(vector * (generator * time).exp()).entries() for time in times]
-    propagator, rows, now = (generator * float(step)).exp(), [], Fraction(0)
-    for time in exact:
-        while now < time:
-            vector, now = vector * propagator, now + step
+
+    @cache
+    def propagator(span: Fraction) -> arb_mat:
+        return (generator * (arb(span.numerator) / span.denominator)).exp()
+
+    # Times on a coarse common grid share one exponential.
+    spans = [Fraction(end) - Fraction(begin) for begin, end in pairwise((0, *times))]
+    scale = math.lcm(*(span.denominator for span in spans))
+    unit = Fraction(math.gcd(*(int(span * scale) for span in spans)), scale)
+    shared = max(times) <= _MOST_EQUAL_STEPS * unit
+    vector, rows = arb_mat([list(first)]), []
+    for span in spans:
+        for step in [unit] * int(span / unit) if shared else [span]:
+            vector *= propagator(step)
         rows.append(vector.entries())
     return rows

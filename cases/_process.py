@@ -11,7 +11,7 @@ from flint import arb
 
 from masterbench.case import Ladder, Question, Reference
 from masterbench.model import Network, Poisson
-from masterbench.problem import Quantity, pose
+from masterbench.problem import TIMED, Problem, Quantity, pose
 
 from . import _references
 from ._balls import Law, Passage, Times
@@ -68,6 +68,7 @@ class Process(ABC):
             target=self.target() if quantity == "first-passage" else None,
             observable=observable and observable.formula,
         )
+        require_known(problem)
         exact = ExactAnswer(self, quantity, problem.times, observable)
         return Question(name, problem, exact, **accuracy)
 
@@ -100,6 +101,11 @@ class ExactAnswer:
         if self.quantity == "moments":
             return Reference(_references.moments(law), kind)
         return Reference(_references.distribution(law), kind, _references.floor_of(law))
+
+
+def require_known(problem: Problem) -> None:
+    if problem.model.time_dependent and problem.quantity not in TIMED:
+        raise NotImplementedError(f"the exact {problem.quantity} answer needs constant rates")
 
 
 def on_ladder(

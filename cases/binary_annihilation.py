@@ -30,6 +30,10 @@ class BinaryAnnihilation(Process):
         return pair_law(2, self.mu, self.start, self.poisson, times)
 
 
+def _in_volume(size: int) -> BinaryAnnihilation:
+    return BinaryAnnihilation(1 / size, size, poisson=True)
+
+
 class BinaryAnnihilationCase(Case):
     """Particles annihilate in pairs: 2 A -> 0, at the propensity mu A (A - 1).
 
@@ -48,12 +52,9 @@ class BinaryAnnihilationCase(Case):
         yield BinaryAnnihilation(start=5, poisson=True).ask("poisson-5", times=(0.02, 0.08))
         sparse = BinaryAnnihilation(start=1, poisson=True)
         yield sparse.ask("poisson-1-moments", "moments", (0.2, 1, 5))
-        yield on_ladder(
-            "sizes",
-            lambda n: BinaryAnnihilation(1 / n, n, poisson=True),
-            (16, 32, 64, 128),
-            times=(0.25, 0.5),
-        )
+        sizes, times = (16, 32, 64, 128), (0.25, 0.5)
+        yield on_ladder("sizes", _in_volume, sizes, times=times)
+        yield on_ladder("moments-sizes", _in_volume, sizes, "moments", times)
         yield BinaryAnnihilation(start=100).ask(
             "tails", times=(0.0002, 0.05), regime="hard", floor=1e-200
         )

@@ -86,7 +86,7 @@ class TwoStateGeneCase(Case):
 
     def questions(self) -> Iterator[Question]:
         yield TwoStateGene().ask("stationary", "stationary")
-        yield TwoStateGene().ask("induction", times=(0.5, 2))
+        yield TwoStateGene().ask("induction", times=(0.5, 2), quick=False)
         yield TwoStateGene(2, 40, 200).ask("bursts", "stationary", regime="hard", quick=False)
         yield TwoStateGene(1 / 64, 1 / 32, 60).ask(
             "slow-switch-tails", "stationary", regime="hard", floor=1e-200, quick=False
