@@ -17,6 +17,9 @@ from .common import warn
 # Each name is a module here, with a function called `command`.
 COMMANDS = (
     "solve",
+    "compare",
+    "verify",
+    "dsmts",
     "convert",
     "operator",
     "list",

@@ -35,10 +35,17 @@ def load_model(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a file, a case's name or a Network, not {shorten(source)!r}")
     name = os.fspath(source)
-    if not os.path.isfile(name) and name in case_names():
+    if is_case_name(name):
         return _changed(get_case(name).model(), set, held)
     with place(shorten(name, 300)):
         return _read(Path(name), set or {}, held)
+
+
+def is_case_name(source: ModelSource) -> bool:
+    """Whether ``source`` names a case. A file of that name wins."""
+    if isinstance(source, Model):
+        return False
+    return os.fspath(source) in case_names() and not os.path.isfile(source)
 
 
 def _changed(model: Model, values: Mapping[str, Value] | None, hold: Sequence[str]) -> Model:

@@ -75,6 +75,7 @@ class _Parts:
                 with place(f"the formula of {name}"):
                     self.formulas[name] = self.written_out(document.rules[name])
 
+        laws = [self.written_out_law(reaction) for reaction in document.reactions]
         events, doubts = sbml_events.in_sequence(
             [self.written_out_event(event) for event in document.events], self.constants
         )
@@ -90,9 +91,9 @@ class _Parts:
         self.signed = {name for name, species in self.species.items() if species.signed}
         self.maxima = {n: s.max for n, s in document.species.items() if s.max is not None}
         self.reactions = []
-        for reaction in document.reactions:
+        for reaction, law in zip(document.reactions, laws, strict=True):
             with place(f"reaction {reaction.name}"):
-                self.reactions += self.directions(reaction)
+                self.reactions += self.directions(reaction, law)
         self.formulas = {n: substitute(f, self.stand_ins) for n, f in self.formulas.items()}
         self.formulas |= self.stand_ins
         self.rules = {
@@ -117,6 +118,10 @@ class _Parts:
         for name in sorted(names_in(expr) - self.constants.keys() - self.species.keys()):
             self.values[name]
         return expr
+
+    def written_out_law(self, reaction: SbmlReaction) -> Expr:
+        with place(f"reaction {reaction.name}"):
+            return self.written_out(reaction.law)
 
     def written_out_event(self, event: SbmlEvent) -> SbmlEvent:
         with place(f"event {event.name}"):
@@ -186,14 +191,14 @@ class _Parts:
             trigger = self.finished(event.trigger)
         return Event(trigger, assignments, fires_at_start=event.fires_at_start, name=event.name)
 
-    def directions(self, reaction: SbmlReaction) -> list[Reaction]:
+    def directions(self, reaction: SbmlReaction, law: Expr) -> list[Reaction]:
         change: dict[str, int] = {}
         for terms, sign in ((reaction.reactants, -1), (reaction.products, 1)):
             for name, count in terms:
                 step = 1 if name in self.held else self.stoichiometry(name, count)
                 change[name] = change.get(name, 0) + sign * step
         change = {name: step for name, step in change.items() if step}
-        law = without_cancelled(self.written_out(reaction.law), self.document.compartments)
+        law = without_cancelled(law, self.document.compartments)
         self.finished(law)
         reverse = None
         if reaction.reversible:

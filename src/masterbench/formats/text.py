@@ -27,7 +27,8 @@ _NOT_TEXT = {
     b"{\\rtf": "rich text",
 }
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]{1,30})["']""")
-_ONE_BYTE_ENCODING = re.compile(r"(?i)(iso[-_]?8859[-_]\d+|latin-?\d|(windows-|cp)125\d)")
+_CODE_PAGE = re.compile(r"(?i)(iso|latin|windows|cp|gb|big5|euc|shift|koi8|mac|ks).*")
+_CODE_FENCE = re.compile(r"\s*+```[\w-]*+(\n.*\n)```\s*", re.DOTALL)
 _PLAIN_SPACES = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f\u3000", " ") | dict.fromkeys("\ufeff\u200b", "")
 )
@@ -50,6 +51,8 @@ def read_text(path: Path, max_bytes: int = MAX_MODEL_BYTES) -> str:
         raise InputError(f"is not a text file: line {line_of(text, null)} has a null byte")
     if not text.isascii():
         text = text.translate(_PLAIN_SPACES)
+    if fenced := _CODE_FENCE.fullmatch(text):
+        text = fenced[1]
     if not text.strip():
         raise InputError("is empty")
     return text
@@ -85,6 +88,6 @@ def _encoding(data: bytes) -> str:
     if data[:2].count(0) == 1:
         return "utf-16-le" if data[0] else "utf-16-be"
     declared = _XML_ENCODING.match(data)
-    if declared and _ONE_BYTE_ENCODING.fullmatch(declared[1].decode()):
+    if declared and _CODE_PAGE.fullmatch(declared[1].decode()):
         return declared[1].decode()
     return "utf-8"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from collections.abc import Collection
 from typing import Any
 
@@ -22,6 +21,7 @@ from masterbench.model.declarations import Start
 from masterbench.model.values import place, whole_number
 
 from .budget import require_small_expansion
+from .toml_syntax import parse_toml
 
 FORMAT_VERSION = 1
 
@@ -32,12 +32,7 @@ _KIND_NAMES = {dict: "a table", list: "a list", str: "text in quotes", bool: "tr
 
 
 def parse_toml_model(text: str) -> Model:
-    try:
-        document = tomllib.loads(text)
-    except RecursionError:
-        raise InputError("is nested too deeply to be a model") from None
-    except ValueError as error:
-        raise InputError(f"is not valid TOML: {error}") from None
+    document = parse_toml(text)
     _check_keys(document, ("format", "parameters", "diffusion", *_NETWORK_SECTIONS), "section")
     if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"has format {shorten(document['format'])}; this release reads format 1")

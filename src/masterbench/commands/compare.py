@@ -1,0 +1,189 @@
+"""Rank the methods on a user's own model."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from masterbench.case import Question
+from masterbench.errors import MasterbenchWarning, NotApplicableError
+from masterbench.formats.models import ModelSource, is_case_name, load_model
+from masterbench.formats.output import csv_text, write_text
+from masterbench.harness.answer_files import pack_reference
+from masterbench.harness.catalog import Entry, describe_question, gather
+from masterbench.harness.cell import Outcome
+from masterbench.harness.comparison import LIMITS, Comparison, Contest, Found
+from masterbench.harness.comparison_ranking import Ranking, rank_by_agreement, rank_by_cost
+from masterbench.harness.progress import progress_bar
+from masterbench.harness.runner import family_rank
+from masterbench.harness.store import Store
+from masterbench.harness.worker import Limits, Worker
+from masterbench.model import Model
+from masterbench.model.diagnosis import model_warnings
+from masterbench.model.values import Value
+from masterbench.plugins import installed_plugins, plugin_files
+from masterbench.problem import Problem, pose
+from masterbench.registry import get_case
+from masterbench.settings import DEFAULT_SAMPLES, Option, Settings
+from masterbench.solution import plain
+
+DEFAULT_OUT = "reports/compare"
+DEFAULT_TOL = 1e-6
+DEFAULT_BUDGET = 60.0
+
+
+def compare(
+    model: ModelSource,
+    quantity: str = "distribution",
+    time: float | Iterable[float] = (),
+    out: str | os.PathLike[str] | None = DEFAULT_OUT,
+    *,
+    target: str | None = None,
+    observable: str | None = None,
+    tol: float = DEFAULT_TOL,
+    budget: float = DEFAULT_BUDGET,
+    methods: str | Iterable[str] | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int = 0,
+    set: Mapping[str, Value] | None = None,
+    hold: Iterable[str] = (),
+    plugins: Iterable[str | os.PathLike[str]] = (),
+) -> pd.DataFrame:
+    """Give one row a method, ranked by its time to reach ``tol``, and write a report to ``out``.
+
+    ``budget`` limits the seconds spent on solving in all. The table's ``attrs`` hold the
+    ``recommendation`` and the ``reference``; where there is none, they hold the ``agreement``.
+    """
+    checked = Settings(tol=tol, samples=samples, seed=seed)
+    seconds = Option(1.0, "", least=0.1).convert("budget", budget)
+    loaded = load_model(model, set, hold)
+    times = list(time) if isinstance(time, Iterable) and not isinstance(time, str) else [time]
+    if is_case_name(model) and not (times or target or observable):
+        problem = _as_the_case_asks(os.fspath(model), loaded, quantity)  # type: ignore[arg-type]
+    else:
+        problem = pose(loaded, quantity, times, target=target, observable=observable)
+    doubts = model_warnings(loaded)
+    for doubt in doubts:
+        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    contest = Contest(problem, checked.tol, checked.samples, checked.seed)
+    names = [name.strip() for name in methods.split(",")] if isinstance(methods, str) else methods
+    with Worker() as worker:
+        added = [*installed_plugins(), *plugin_files(plugins)]
+        entries = gather(worker, Limits(60), added, {"method": None if names is None else [*names]})
+        entries.sort(key=lambda entry: (family_rank(entry.facts.get("family", "")), entry.name))
+        found, outcomes = _run(Comparison(contest, worker, seconds), entries)
+    ranking = rank_by_cost(outcomes, tol) if found.reference else rank_by_agreement(outcomes)
+    facts = {
+        "recommended": ranking.recommended,
+        "recommendation": ranking.recommendation,
+        "reference": found.origin if found.reference else None,
+        "reference_error_bound": found.reference.answer.error_bound if found.reference else None,
+        "note": _note(found),
+        "agreement": ranking.agreement,
+        "quantity": quantity,
+        "times": problem.times,
+        "tol": tol,
+        "warnings": doubts,
+        "report": None,
+    }
+    if out is not None:
+        name = "model" if isinstance(model, Model) else Path(model).stem
+        facts["report"] = _report(
+            Store(Path(out)), name, contest, entries, found, outcomes, ranking
+        )
+    ranking.table.attrs = plain(facts)
+    return ranking.table
+
+
+def _as_the_case_asks(name: str, model: Model, quantity: str) -> Problem:
+    """The case's own first question of this quantity, put to ``model``."""
+    asked = (q.problem for q in get_case(name).questions() if q.problem.quantity == quantity)
+    first = next((problem for problem in asked if problem.model.names == model.names), None)
+    if first is None:
+        return pose(model, quantity)
+    return pose(model, quantity, first.times, target=first.target, observable=first.observable)
+
+
+def _run(comparison: Comparison, entries: Sequence[Entry]) -> tuple[Found, dict[str, Outcome]]:
+    refusals = {entry.name: comparison.refusal(entry) for entry in entries}
+    outcomes = {name: outcome for name, outcome in refusals.items() if outcome}
+    entrants = [entry for entry in entries if entry.name not in outcomes]
+    if not entrants:
+        reasons = [f"{name} {outcome.row['reason']}" for name, outcome in outcomes.items()]
+        raise NotApplicableError(f"no method applies: {'; '.join(reasons[:3])}")
+    with progress_bar("methods", len(entrants) + 1) as advance:
+        found = comparison.find_reference(entrants)
+        advance("reference")
+        for done, entry in enumerate(entrants):
+            outcomes[entry.name] = comparison.outcome(entry, found.reference, len(entrants) - done)
+            advance(entry.name)
+    return found, {entry.name: outcomes[entry.name] for entry in entries}
+
+
+def _note(found: Found) -> str:
+    if found.reference is None:
+        return (
+            f"no reference is within reach ({found.origin}), so no error is known; "
+            "the differences show only how far the methods agree"
+        )
+    bound = found.reference.answer.error_bound
+    return f"errors are measured against a tighter solve by {found.origin}, good to {bound:.1g}"
+
+
+def _report(
+    store: Store,
+    name: str,
+    contest: Contest,
+    entries: Sequence[Entry],
+    found: Found,
+    outcomes: Mapping[str, Outcome],
+    ranking: Ranking,
+) -> str:
+    """Store the comparison as a run of one question, and give the path of its page."""
+    from masterbench.reporting.site import build_site
+    from masterbench.reporting.stored_run import slug
+
+    reference, asked = found.reference, contest.problem.quantity
+    exact: Any = None
+    question = plain(describe_question(Question(asked, contest.problem, exact, tol=contest.tol)))
+    heading = {
+        "case": name,
+        "question": asked,
+        **{key: question[key] for key in ("quantity", "regime", "tol")},
+        **{key: json.dumps(question[key]) for key in ("times", "parameters")},
+        "reference": reference and f"{reference.kind} by {found.origin}",
+        "profile": "compare",
+        "seed": contest.seed,
+        "reused": False,
+    }
+    store.save_answer(name, asked, None, pack_reference(reference) if reference else None)
+    differences = ranking.table.set_index("method")["difference"].dropna()
+    records = []
+    for entry in entries:
+        outcome = outcomes[entry.name]
+        store.save_answer(name, asked, entry.name, outcome.answer)
+        row = heading | {"method": entry.name, "family": entry.facts.get("family")} | outcome.row
+        if entry.name in differences and entry.name != ranking.recommended:
+            row["reason"] += (
+                f"; differs from {ranking.recommended} by {differences[entry.name]:.2g}"
+            )
+        records.append({"row": row, "points": outcome.points})
+    case = {
+        "summary": f"Recommendation: {ranking.recommendation}.",
+        "text": f"Note: {_note(found)}.",
+        "questions": [question],
+    }
+    methods = {
+        entry.name: entry.facts and entry.facts | {"limits": entry.facts["limits"] | LIMITS}
+        for entry in entries
+    }
+    store.write_tables(records, {"cases": {name: case}, "methods": methods})
+    write_text(store.folder / "ranking.csv", csv_text(ranking.table))
+    build_site(store)
+    return str(store.folder / "cases" / f"{slug(name)}.html")

@@ -1,0 +1,199 @@
+"""Read columns of numbers from delimited text, as spreadsheets, R and NumPy save it."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Floats
+from masterbench.errors import InputError, shorten
+
+MAX_TABLE_BYTES = 512 * 2**20
+
+_DELIMITERS = "\t;,| "
+_COMMENT = re.compile(r"%|//|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_LINES_SEARCHED_FOR_HEADER = 200
+_ROWS_AT_ONCE = 50_000
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*")
+_SPELLINGS = str.maketrans({"\u2212": "-", "d": "e", ",": "."})
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class DelimitedText:
+    """``is_name`` tells the cells of the header from a title or a comment above it.
+
+    A file without such a line has an empty ``header`` if it starts with numbers, and otherwise
+    its last line of words is the header.
+    """
+
+    def __init__(self, text: str, is_name: Callable[[str], bool]) -> None:
+        self._text = text
+        top = list(itertools.islice(_lines(text), _LINES_SEARCHED_FOR_HEADER))
+        self._skip, self._delimiter, self.header = _find_header(top, is_name)
+        while self.header and not self.header[-1]:
+            self.header.pop()
+        if len(self.header) < 2:
+            data = next((line for line in top[self._skip :] if _has_content(line)), "")
+            self._delimiter = _delimiter_beside_one_column(data)
+        self._width = max(len(self.header), 1)
+        self._row_names = int(_starts_with_row_names(self._rows(), self._width))
+
+    def columns(self, wanted: Mapping[int, bool]) -> dict[int, Floats]:
+        """The numbers in each column of ``wanted``, which says whether they must be whole."""
+        readers = {index: _Column(self._title(index), whole) for index, whole in wanted.items()}
+        rows, width = self._rows(), self._width + self._row_names
+        while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+            for line, cells in chunk:
+                if len(cells) != width and "".join(cells[width:]).strip():
+                    raise InputError(
+                        f"line {line} has {len(cells)} cells, not {width}; "
+                        + ("decimal commas need ; between cells" if self.header else "add a header")
+                    )
+                if len(cells) < width:
+                    cells += [""] * (width - len(cells))
+            for index, reader in readers.items():
+                reader.add(chunk, index + self._row_names)
+        return {index: reader.finished() for index, reader in readers.items()}
+
+    def _title(self, index: int) -> str:
+        return shorten(self.header[index]) if self.header else "1"
+
+    def _rows(self) -> Iterator[_Row]:
+        lines = itertools.islice(_lines(self._text), self._skip, None)
+        if self._delimiter == " ":
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        lines = ("" if _COMMENT.match(line) or line.isspace() else line for line in lines)
+        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                # A lone "" is a missing value, and a row of delimiters is a blank one.
+                if ("".join(cells).strip() or cells == [""]) and cells != self.header:
+                    yield _Row(self._skip + reader.line_num, cells)
+        except csv.Error as error:
+            raise InputError(f"line {self._skip + reader.line_num}: {error}") from None
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r"^.*", text, re.MULTILINE))
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(_DELIMITERS + '"')) and not _COMMENT.match(line)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.replace("\t", " ").strip() if delimiter == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _is_data(line: str) -> bool:
+    cells = [cell for cell in re.split(r'[\t;,| "]+', line) if cell]
+    numbers = sum(_NUMBER.fullmatch(cell.lower()) is not None for cell in cells)
+    return numbers > 0 and 2 * numbers >= len(cells)
+
+
+def _find_header(lines: list[str], is_name: Callable[[str], bool]) -> tuple[int, str, list[str]]:
+    """The number of lines up to the data, the delimiter and the header's cells."""
+    found: dict[bool, tuple[int, str, list[str]]] = {}
+    for number, line in enumerate(lines, 1):
+        commented = bool(_COMMENT.match(line))
+        splits = {d: _cells(line.lstrip("#%/") if commented else line, d) for d in _DELIMITERS}
+        names = {d: sum(map(is_name, cells)) for d, cells in splits.items()}
+        delimiter = max(_DELIMITERS, key=lambda d: (names[d], d != " " and d in line))
+        if names[delimiter]:
+            found[commented] = number, delimiter, splits[delimiter]
+        elif found and not commented and _is_data(line):
+            break
+    if found:
+        return found.get(False) or found[True]
+    header: tuple[int, str, list[str]] = 0, ",", []
+    for number, line in enumerate(lines, 1):
+        if _has_content(line):
+            if _is_data(line):
+                break
+            delimiter = next((d for d in _DELIMITERS if d in line), ",")
+            header = number, delimiter, _cells(line, delimiter)
+    return header
+
+
+def _delimiter_beside_one_column(line: str) -> str:
+    """What parts a row name from the only column. A bare ``3,0`` is one number."""
+    if re.fullmatch(r"\s*-?[0-9]+,0+(e[-+]?[0-9]+)?\s*", line.lower()):
+        return ";"
+    return next((d for d in _DELIMITERS if d in line.strip()), ",")
+
+
+def _starts_with_row_names(rows: Iterator[_Row], width: int) -> bool:
+    """Whether the rows have a first cell with no heading: a word, or 1, 2, 3 and so on."""
+    top = [row.cells for row in itertools.islice(rows, 20)]
+    if not top or not all(len(cells) == width + 1 and cells[-1].strip() for cells in top):
+        return False
+    labels = [cells[0].strip() for cells in top]
+    counted = labels == [str(number) for number in range(1, len(top) + 1)]
+    return counted or not any(_NUMBER.fullmatch(label.lower()) for label in labels)
+
+
+class _Column:
+    def __init__(self, title: str, whole: bool) -> None:
+        self.title, self.whole = title, whole
+        self.parts: list[Floats] = []
+        self.doubtful: InputError | None = None
+        self.bare = False
+
+    def add(self, rows: list[_Row], index: int) -> None:
+        known: dict[str, float] = {}
+        for line, cells in rows:
+            if cells[index] not in known:
+                known[cells[index]] = self.number(cells[index].strip(), line)
+        self.parts.append(np.array([known[cells[index]] for _, cells in rows]))
+
+    def finished(self) -> Floats:
+        # 1.000 is 1 where every count has such decimals, and may be 1000 where some have none.
+        if self.doubtful and self.bare:
+            raise self.doubtful
+        return np.concatenate(self.parts) if self.parts else np.zeros(0)
+
+    def fault(self, line: int, cell: str, cause: str) -> InputError:
+        return InputError(f"line {line}, column {self.title}: {shorten(cell)!r} {cause}")
+
+    def number(self, cell: str, line: int) -> float:
+        text = cell.lower().replace("*^", "e").translate(_SPELLINGS)
+        grouped = _GROUPED.fullmatch(cell) if self.whole else None
+        if grouped and (grouped[1] not in ".," or cell.count(grouped[1]) > 1):
+            text = cell.replace(grouped[1], "")
+        elif grouped:
+            ambiguous = "may have a thousands separator or decimals; save counts as plain digits"
+            self.doubtful = self.doubtful or self.fault(line, cell, ambiguous)
+            if not cell.endswith("000"):
+                raise self.fault(line, cell, ambiguous)
+        self.bare = self.bare or "." not in text
+        percent = not self.whole and text.endswith("%")
+        text = text[:-1].rstrip() if percent else text
+        if not _NUMBER.fullmatch(text):
+            raise self.fault(line, cell, "is no number" if cell else "is empty")
+        value = float(text) / (100 if percent else 1)
+        if not abs(value) <= 2**53:
+            raise self.fault(line, cell, "is past the limit of 2^53")
+        if self.whole and not is_count(value):
+            raise self.fault(line, cell, "is no whole number")
+        return value
+
+
+def is_count(values: float | Floats) -> bool:
+    """Whether all ``values`` are whole numbers, within rounding."""
+    nearest = np.rint(values)
+    return bool(np.all(np.abs(values - nearest) <= np.minimum(1e-9 * np.abs(nearest), 1e-3)))

@@ -1,0 +1,140 @@
+"""Rank the outcomes of a comparison, and recommend a method."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from masterbench.answer import Answer, Density, Distribution
+from masterbench.case import Reference
+from masterbench.marginals import marginal
+
+from .answer_files import unpack
+from .cell import Outcome
+from .metrics import measure
+
+COLUMNS = {
+    "rank": "Int64",
+    **dict.fromkeys(["method", "status", "claim"], "string"),
+    **dict.fromkeys(["seconds_at_tol"], "float64"),
+    "estimated": "boolean",
+    **dict.fromkeys(["error", "error_bound", "difference", "noise", "seconds"], "float64"),
+    "samples": "Int64",
+    "reason": "string",
+}
+_BY_TRUST = ("exact", "unbiased", "order", "approximate")
+
+
+class Ranking(NamedTuple):
+    """``agreement`` has the difference of each pair of methods, where there is no reference."""
+
+    table: pd.DataFrame
+    recommended: str | None
+    recommendation: str
+    agreement: dict[str, dict[str, float]]
+
+
+def rank_by_cost(outcomes: Mapping[str, Outcome], tol: float) -> Ranking:
+    """Rank by the time to reach ``tol``. For an unbiased sampler that follows from its noise."""
+    rows = [{"method": name} | o.row | _cost(o, tol) for name, o in outcomes.items()]
+    table = _table(rows, ["seconds_at_tol", "error"])
+    ranked = table[table["seconds_at_tol"].notna() & (table["method"] != "auto")]
+    table.loc[ranked.index, "rank"] = np.arange(1, len(ranked) + 1)
+    if ranked.empty:
+        measured = table[table["error"].notna()]
+        if measured.empty:
+            return Ranking(table, None, "no method reached an answer", {})
+        best = measured.iloc[0]
+        text = f"no method reached {tol:g}; {best['method']} came closest, at {best['error']:.2g}"
+        return Ranking(table, best["method"], text, {})
+    best = ranked.iloc[0]
+    text = f"use {best['method']}: it is the fastest to reach {tol:g}, in {_about(best)}"
+    if best["estimated"]:
+        text += f" with {best['samples'] * (best['noise'] / tol) ** 2:.1g} samples"
+    elif best["claim"].startswith("order") and "step" in best["claim"] and best["error"] > tol:
+        text += " with a finer step than its default"
+    bounded = ranked[ranked["error_bound"].le(tol)]
+    if len(bounded) and bounded.index[0] != ranked.index[0]:
+        safe = bounded.iloc[0]
+        text += f". The fastest that also bounds its error is {safe['method']}, in {_about(safe)}"
+    return Ranking(table, best["method"], text, {})
+
+
+def _about(row: pd.Series[Any]) -> str:
+    return f"{'an estimated ' * bool(row['estimated'])}{row['seconds_at_tol']:.2g} s"
+
+
+def _cost(outcome: Outcome, tol: float) -> dict[str, Any]:
+    row = outcome.row
+    if row["status"] not in ("pass", "limit") or math.isnan(row.get("seconds", math.nan)):
+        return {}
+    sampled = row["samples"] is not None
+    if sampled and row["claim"] == "unbiased" and row["status"] == "pass" and row["noise"] > tol:
+        return {"seconds_at_tol": row["seconds"] * (row["noise"] / tol) ** 2, "estimated": True}
+    # A sampler whose noise is above tol met it by luck, if at all.
+    lucky = sampled and row["noise"] > tol
+    reached = [point["seconds"] for point in outcome.points if point["error"] <= tol and not lucky]
+    return {"seconds_at_tol": min(reached), "estimated": False} if reached else {}
+
+
+def rank_by_agreement(outcomes: Mapping[str, Outcome]) -> Ranking:
+    """Set each answer against that of the method which claims the most."""
+    rows = {name: {"method": name} | outcome.row for name, outcome in outcomes.items()}
+    answers = {name: unpack(o.answer) for name, o in outcomes.items() if o.answer is not None}
+    if not answers:
+        return Ranking(
+            _table(list(rows.values()), ["seconds"]), None, "no method reached an answer", {}
+        )
+
+    def trust(name: str) -> tuple[Any, ...]:
+        row = rows[name]
+        claim = _BY_TRUST.index(row["claim"].split()[0].rstrip(","))
+        return name == "auto", row["limit"] != "unchecked", claim, row["seconds"]
+
+    order = sorted(answers, key=trust)
+    anchor = order[0]
+    agreement: dict[str, dict[str, float]] = {name: {} for name in order}
+    for first, second in itertools.combinations(order, 2):
+        difference, noise = _difference(answers[second], answers[first])
+        agreement[first][second] = agreement[second][first] = difference
+        if first == anchor:
+            rows[second] |= {"difference": difference, "noise": noise}
+    rows[anchor]["difference"] = 0.0
+    text = f"use {anchor}, which claims the most ({rows[anchor]['claim']}) but is unchecked here"
+    if rivals := {name: d for name, d in agreement[anchor].items() if name != "auto"}:
+        nearest = min(rivals, key=rivals.__getitem__)
+        text += f"; the nearest other answer is that of {nearest}, {rivals[nearest]:.2g} away"
+    return Ranking(_table(list(rows.values()), ["difference", "seconds"]), anchor, text, agreement)
+
+
+def _difference(one: Answer, other: Answer) -> tuple[float, float]:
+    """The error of one answer if the other were exact, and what sampling alone gives of it.
+
+    Laws are compared species by species, as two joint samples rarely share a state.
+    """
+    pairs: list[tuple[Answer, Answer]] = [(one, other)]
+    if isinstance(one, Distribution) and isinstance(other, Distribution):
+        pairs = [(_one_species(one, i), _one_species(other, i)) for i in range(one.states.shape[1])]
+    elif isinstance(other, Density) and other.edges is not None:
+        pairs = [(other, one)]  # only point values can be interpolated
+    measured = [(measure(a, Reference(b)), measure(b, Reference(b))) for a, b in pairs]
+    return max(a.error for a, _ in measured), max(math.hypot(a.noise, b.noise) for a, b in measured)
+
+
+def _one_species(law: Distribution, column: int) -> Distribution:
+    counts, probabilities = marginal(
+        replace(law, probabilities=np.nan_to_num(law.probabilities)), column
+    )
+    return Distribution(counts.astype(np.int64)[:, None], probabilities, samples=law.samples)
+
+
+def _table(rows: list[dict[str, Any]], order: list[str]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+    table["idle"] = table["status"] == "not-applicable"
+    return table.sort_values(["idle", *order, "method"], ignore_index=True).drop(columns="idle")
