@@ -1,39 +1,60 @@
 """The exact law of ``2 A -> 0`` and of ``2 A -> A``.
 
-If a reaction leaves ``2 - k`` particles, put ``x = 1 + (2 / k) (z - 1)`` in the generating
+If a reaction leaves ``k`` particles, put ``x = 1 + (1 + k) (z - 1)`` in the generating
 function. Its slope then obeys Legendre's equation, and mode ``l`` fades at ``mu l (l + 1)``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 from flint import arb, arb_poly
 
+from masterbench.model import Network, Reaction
+
 from ._balls import DEEPEST, Law, Times, by_ratios, coefficients, column, total
+from ._process import Process, starting
 
 _NEGLIGIBLE = arb(DEEPEST) * 1e-20
 
 
-def pair_law(removed: int, mu: float, start: float, poisson: bool, times: Times) -> Law:
-    """The law when each reaction, at the propensity ``mu A (A - 1)``, takes ``removed`` away."""
-    stretch = 2 // removed
-    x = arb_poly([1 - stretch, stretch])
-    if poisson:
-        modes, slack = _poisson_modes(arb(start), stretch, mu * arb(min(times)))
-    else:
-        modes, slack = _fixed_modes(int(start), stretch), arb(0)
-    rows = []
-    for time in times:
-        faded = [b * (-arb(mu) * time * n * (n + 1)).exp() for n, b in enumerate(modes)]
-        # The coefficients of P_l(x) sum to less than 6^l in absolute value.
-        while len(faded) > 1 and abs(faded[-1]) * arb(6) ** len(faded) < _NEGLIGIBLE:
-            slack += _NEGLIGIBLE * 2
-            faded.pop()
-        row = coefficients(_legendre_sum(faded, x).integral(), len(modes) + 1)
-        row[0] = 1 - total(row)
-        rows.append(row)
-    return Law(column(range(len(modes) + 1)), rows, slack, slack)
+@dataclass(frozen=True)
+class PairReaction(Process):
+    """Two particles meet at the propensity ``mu A (A - 1)``, and ``left`` of them remain."""
+
+    mu: float = 1.0
+    start: float = 20
+    poisson: bool = False
+
+    left: ClassVar[int]
+
+    def model(self) -> Network:
+        return Network(
+            {"A": starting(self.start, self.poisson)},
+            [Reaction("2 A -> A" if self.left else "2 A -> 0", "mu")],
+            {"mu": self.mu},
+        )
+
+    def law(self, times: Times) -> Law:
+        stretch, mu = 1 + self.left, arb(self.mu)
+        x = arb_poly([1 - stretch, stretch])
+        if self.poisson:
+            modes, slack = _poisson_modes(arb(self.start), stretch, mu * min(times))
+        else:
+            modes, slack = _fixed_modes(int(self.start), stretch), arb(0)
+        rows = []
+        for time in times:
+            faded = [b * (-mu * time * n * (n + 1)).exp() for n, b in enumerate(modes)]
+            # The coefficients of P_l(x) sum to less than 6^l in absolute value.
+            while len(faded) > 1 and abs(faded[-1]) * arb(6) ** len(faded) < _NEGLIGIBLE:
+                slack += _NEGLIGIBLE * 2
+                faded.pop()
+            row = coefficients(_legendre_sum(faded, x).integral(), len(modes) + 1)
+            row[0] = 1 - total(row)
+            rows.append(row)
+        return Law(column(range(len(modes) + 1)), rows, slack, slack)
 
 
 def _fixed_modes(count: int, stretch: int) -> list[arb]:

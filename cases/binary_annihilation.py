@@ -3,31 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from masterbench.case import Case, Question
-from masterbench.model import Network, Reaction
 
-from ._balls import Law, Times
-from ._pairs import pair_law
-from ._process import Process, on_ladder, starting
+from ._pairs import PairReaction
+from ._process import on_ladder
 
 
-@dataclass(frozen=True)
-class BinaryAnnihilation(Process):
-    mu: float = 1.0
-    start: float = 20
-    poisson: bool = False
-
-    def model(self) -> Network:
-        return Network(
-            {"A": starting(self.start, self.poisson)},
-            [Reaction("2 A -> 0", "mu")],
-            {"mu": self.mu},
-        )
-
-    def law(self, times: Times) -> Law:
-        return pair_law(2, self.mu, self.start, self.poisson, times)
+class BinaryAnnihilation(PairReaction):
+    left = 0
 
 
 def _in_volume(size: int) -> BinaryAnnihilation:

@@ -3,33 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from flint import arb
 
 from masterbench.case import Case, Question
-from masterbench.model import Network, Reaction
 
-from ._balls import Law, Passage, Times, total
-from ._pairs import pair_law
-from ._process import Observable, Process, on_ladder, starting
+from ._balls import Passage, Times, total
+from ._pairs import PairReaction
+from ._process import Observable, on_ladder
 
 
-@dataclass(frozen=True)
-class Coagulation(Process):
-    mu: float = 1.0
-    start: float = 20
-    poisson: bool = False
-
-    def model(self) -> Network:
-        return Network(
-            {"A": starting(self.start, self.poisson)},
-            [Reaction("2 A -> A", "mu")],
-            {"mu": self.mu},
-        )
-
-    def law(self, times: Times) -> Law:
-        return pair_law(1, self.mu, self.start, self.poisson, times)
+class Coagulation(PairReaction):
+    left = 1
 
     def target(self) -> str:
         return "A <= 1"
