@@ -1,0 +1,1 @@
+"""Speed benchmarks and the studies behind the figures in the manual."""
