@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 Result = TypeVar("Result")
 
 _LONGEST_WARM_RERUN = 2.0
+_LONGEST_IMPORT_OF_A_MODULE = 0.01
 
 
 class _CompileClock:
@@ -78,9 +79,11 @@ def timed(job: Callable[[], Result], repeat_for: float = 0.0) -> Timed[Result]:
     _listen_to_numba()
     modules = len(sys.modules)
     result, first, compiled = _once(job)
-    cold = compiled > 0 or len(sys.modules) > modules
+    imported = len(sys.modules) - modules
+    cold = compiled > 0 or imported > 0
+    short = _LONGEST_WARM_RERUN + _LONGEST_IMPORT_OF_A_MODULE * imported
     best, spent = first, 0.0 if cold else first
-    while best < _LONGEST_WARM_RERUN and (spent < repeat_for or (cold and not spent)):
+    while best < short and (spent < repeat_for or (cold and not spent)):
         _, seconds, _ = _once(job)
         best, spent = min(best, seconds), spent + seconds
     return Timed(result, best, compiled + first - best if cold else 0.0)
