@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ part = kernel(_nrt=False, no_cpython_wrapper=True)
 inlined = kernel(inline=True, _nrt=False, no_cpython_wrapper=True)
 
 _PROGRESS = fields(
-    longs="seed first started oldest row jumps fault culprit",
-    floats="work limit time value",
+    longs="seed first count started oldest row jumps cut_short work limit fault culprit",
+    floats="time value",
 )
 _TABLE = fields(longs="first_species width first_row rows first_count")
 
@@ -35,6 +36,7 @@ _TABLE = fields(longs="first_species width first_row rows first_count")
 class Starts(NamedTuple):
     """The initial law, with the contents of all its tables end to end."""
 
+    is_fixed: bool
     fixed: Ints
     poisson: Floats
     tables: Records
@@ -44,7 +46,7 @@ class Starts(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Trajectory ``progress.first + i`` fills ``records[i]``, or ``arrivals[i]`` at the target.
+    """Trajectory ``progress.first + i`` fills ``samples[i]``, or ``arrivals[i]`` at the target.
 
     A kernel runs until ``progress.work`` passes ``progress.limit``, or until it meets a fault.
     ``oldest`` is the first trajectory that has not finished; ``time``, ``counts`` and the next
@@ -59,6 +61,11 @@ class Batch(NamedTuple):
     counts: Ints
     stream: Stream
 
+    @property
+    def samples(self) -> Ints:
+        """The counts by trajectory, time and species."""
+        return self.records.reshape(-1, len(self.times), len(self.counts))
+
 
 class Engine(NamedTuple):
     """A kernel ``advance(program, batch, workspace)`` that runs ``width`` trajectories at once."""
@@ -69,6 +76,7 @@ class Engine(NamedTuple):
     width: int = 1
 
 
+@lru_cache(maxsize=4)
 def starts_of(network: Network) -> Starts:
     law, none = network.start, np.empty(0, np.int64)
     tables = np.zeros(len(law.tables), _TABLE)
@@ -81,6 +89,7 @@ def starts_of(network: Network) -> Starts:
     ):
         tables[field] = np.cumsum(sizes) - sizes
     return Starts(
+        law.is_fixed,
         law.fixed,
         law.poisson,
         tables,
@@ -92,25 +101,32 @@ def starts_of(network: Network) -> Starts:
 
 def new_batch(starts: Starts, times: Floats, seed: int, first: int, count: int) -> Batch:
     progress, size = np.zeros(1, _PROGRESS), len(starts.fixed)
-    progress["seed"], progress["first"] = np.uint64(seed).view(np.int64), first
-    records = np.empty((count, len(times), size), np.int64)
+    progress["seed"], progress["first"], progress["count"] = (
+        np.uint64(seed).view(np.int64),
+        first,
+        count,
+    )
+    arrivals = np.full(count if times[-1] == NEVER else 0, math.inf)
+    records = np.empty(count * len(times) * size, np.int64)
     counts, stream = np.zeros(size, np.int64), np.zeros(4, np.uint64)
-    return Batch(progress, starts, times, records, np.full(count, math.inf), counts, stream)
+    return Batch(progress, starts, times, records, arrivals, counts, stream)
 
 
 @inlined
-def start_next(batch: Batch) -> None:
-    """Put the stream and the counts at the start of the next trajectory."""
-    progress, starts, counts = batch.progress[0], batch.starts, batch.counts
-    restart(batch.stream, progress.seed, progress.first + progress.started)
-    progress.started += 1
-    progress.work += 40 + 2 * len(counts) + 3 * len(counts) * len(batch.times)
+def work_of_a_trajectory(batch: Batch) -> int:
+    """Apart from its jumps."""
+    return 30 + len(batch.counts) * (2 + 3 * len(batch.times))
+
+
+@part
+def draw_start(starts: Starts, stream: Stream, counts: Ints) -> None:
     for index in range(len(counts)):
         counts[index] = starts.fixed[index]
         if starts.poisson[index] > 0:
-            counts[index] = poisson(batch.stream, starts.poisson[index])
-    for table in starts.tables:
-        draw, low, high = uniform(batch.stream), 0, table.rows - 1
+            counts[index] = poisson(stream, starts.poisson[index])
+    for number in range(len(starts.tables)):
+        table = starts.tables[number]
+        draw, low, high = uniform(stream), 0, table.rows - 1
         while low < high:
             middle = (low + high) // 2
             if draw < starts.cumulative[table.first_row + middle]:
@@ -123,14 +139,30 @@ def start_next(batch: Batch) -> None:
 
 
 @inlined
+def start_next(batch: Batch) -> None:
+    """Put the stream, the counts and the time at the start of the next trajectory."""
+    progress = batch.progress[0]
+    restart(batch.stream, progress.seed, progress.first + progress.started)
+    draw_start(batch.starts, batch.stream, batch.counts)
+    progress.started, progress.time, progress.row = progress.started + 1, 0.0, 0
+    progress.work += work_of_a_trajectory(batch)
+
+
+@inlined
 def record_before(batch: Batch, time: float) -> bool:
     """Write the counts for each output time before ``time``; true if none is left."""
     progress = batch.progress[0]
     while progress.row < len(batch.times) and batch.times[progress.row] < time:
+        first = (progress.oldest * len(batch.times) + progress.row) * len(batch.counts)
         for index in range(len(batch.counts)):
-            batch.records[progress.oldest, progress.row, index] = batch.counts[index]
+            batch.records[first + index] = batch.counts[index]
         progress.row += 1
     return bool(progress.row == len(batch.times))
+
+
+@inlined
+def horizon_of(batch: Batch) -> float:
+    return float(batch.times[len(batch.times) - 1])
 
 
 @inlined

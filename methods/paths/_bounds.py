@@ -14,7 +14,17 @@ import numpy as np
 from masterbench.arrays import Floats, Ints
 from masterbench.numerics.streams import uniform
 
-from ._batch import BAD_PROPENSITY, NEVER, OVERFLOW, Batch, fail, inlined, mass_action, part
+from ._batch import (
+    BAD_PROPENSITY,
+    NEVER,
+    OVERFLOW,
+    Batch,
+    fail,
+    horizon_of,
+    inlined,
+    mass_action,
+    part,
+)
 from ._interpreter import enclose, evaluate
 from ._program import Program, Records, fields
 
@@ -56,7 +66,7 @@ def begin_bounds(program: Program, batch: Batch, bounds: Bounds) -> None:
     status.stale = 0
     _mark_stale(program, bounds, 0, len(program.channels))
     status.window_end = 0.0 if len(program.timed) else math.inf
-    status.window_width = batch.times[-1] if batch.times[-1] < NEVER else 1.0
+    status.window_width = horizon_of(batch) if horizon_of(batch) < NEVER else 1.0
 
 
 @inlined
@@ -92,11 +102,9 @@ def _mark_stale(program: Program, bounds: Bounds, first: int, stop: int) -> None
 
 @inlined
 def upper_bound(program: Program, batch: Batch, bounds: Bounds, number: int) -> float:
-    """A new bound on a channel's propensity."""
+    """A new bound on a propensity that does not depend on the time."""
     channel, progress = program.channels[number], batch.progress[0]
     progress.work += 8 + 5 * (channel.end - channel.begin)
-    if channel.timed:
-        return _timed_bound(program, batch, bounds, number)
     if channel.counted:
         bounds.top[channel.result] = evaluate(program.code, channel, bounds.now)
     bound: float = bounds.top[channel.result] * mass_action(channel, bounds.top)
@@ -106,19 +114,25 @@ def upper_bound(program: Program, batch: Batch, bounds: Bounds, number: int) -> 
 
 
 @inlined
-def accepts(program: Program, batch: Batch, bounds: Bounds, number: int, level: float) -> bool:
-    """Whether the propensity is above ``level``, which was drawn uniformly below its bound."""
-    channel, status = program.channels[number], bounds.status[0]
-    if level < bounds.now[channel.result] * mass_action(channel, bounds.now):
+def surely_above(channel: Any, bounds: Bounds, level: float) -> bool:
+    """Whether ``level`` lies below the propensity, or below its lower bound if it is timed."""
+    return bool(level < bounds.now[channel.result] * mass_action(channel, bounds.now))
+
+
+@inlined
+def timed_accepts(
+    program: Program, batch: Batch, bounds: Bounds, number: int, level: float
+) -> bool:
+    """Whether ``level`` lies below a timed propensity. Many misses close the window."""
+    status, time = bounds.status[0], batch.progress[0].time
+    if surely_above(program.channels[number], bounds, level) or level < _propensity(
+        program, batch, bounds, number, time
+    ):
         status.misses = max(status.misses - 1, 0)
-        return True
-    if not channel.timed:
-        return False
-    if level < _propensity(program, batch, bounds, number, batch.progress[0].time):
         return True
     status.misses += 1
     if status.misses > 4 * _MISSES_PER_CHANNEL * len(program.timed):
-        status.window_end = batch.progress[0].time
+        status.window_end = time
     return False
 
 
@@ -147,7 +161,9 @@ def enclose_until(
 
 
 @inlined
-def _timed_bound(program: Program, batch: Batch, bounds: Bounds, number: int) -> float:
+def timed_bound(program: Program, batch: Batch, bounds: Bounds, number: int) -> float:
+    """A new bound on a propensity that depends on the time, for the rest of the window."""
+    batch.progress[0].work += 10
     channel, status, time = program.channels[number], bounds.status[0], batch.progress[0].time
     if mass_action(channel, bounds.now) == 0.0 or status.window_end <= time:
         return 0.0
@@ -172,10 +188,10 @@ def open_window(program: Program, batch: Batch, bounds: Bounds) -> None:
     status, time = bounds.status[0], batch.progress[0].time
     least_end, width = np.nextafter(time, math.inf), status.window_width
     while True:
-        end = max(min(time + width, np.nextafter(batch.times[-1], math.inf)), least_end)
+        end = max(min(time + width, np.nextafter(horizon_of(batch), math.inf)), least_end)
         doubtful, sure = 0.0, 0.0
-        for number in program.timed:
-            channel = program.channels[number]
+        for number in range(len(program.timed)):
+            channel = program.channels[program.timed[number]]
             low, high = enclose_until(program, batch, bounds, channel, time, np.nextafter(end, 0.0))
             factor = mass_action(channel, bounds.now)
             if factor > 0.0:

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import threading
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,11 +30,16 @@ from ._budget import ADVICE, Watchdog, require_room
 from ._program import Program, translate
 from ._tallies import MOST_VALUES, tally_for
 
-_FIRST_SLICE, _LONGEST_SLICE = 2.0**19, 2.0**26
+_FIRST_SLICE = 3e-5  # of the limit of work, so that the watchdog has a history when it is needed
+_LONGEST_SLICE, _WORK_OF_THE_PROBE = 2**26, 2**19
 _WORK_OF_A_BLOCK = 1.5e7
 _FEWEST_BLOCKS = 8
-_VALUES_IN_A_BLOCK, _MOST_VALUES_IN_A_BLOCK = 2**17, 2**22
+_VALUES_IN_A_BLOCK, _MOST_VALUES_IN_A_BLOCK = 2**16, 2**22
 _PROBED = 16
+_RARE = 1e-3
+_TOTALS = ("count", "work", "jumps", "cut_short")
+
+Block = tuple[Any, dict[str, int]]  # a tally's digest, and the totals
 
 
 class Sampler(Method):
@@ -59,20 +65,23 @@ class Sampler(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
         ensemble = Ensemble(self, problem, settings)
-        tally, work, jumps, done = ensemble.tally, 0.0, 0, 0
+        tally, totals = ensemble.tally, Counter[str]()
         with closing(ensemble.blocks()) as blocks:
-            for block in blocks:
-                tally.add(block.digest)
-                work, jumps, done = work + block.work, jumps + block.jumps, done + block.count
-                require_room(settings, work, done)
-        return tally.answer(samples=done, details={"kernel": ensemble.engine.name, "steps": jumps})
-
-
-class Block(NamedTuple):
-    digest: Any
-    count: int  # type: ignore[assignment]
-    work: float
-    jumps: int
+            for digest, counts in blocks:
+                tally.add(digest)
+                totals.update(counts)
+                require_room(settings, totals["work"], totals["count"])
+        doubt = (
+            f"{totals['cut_short'] / totals['jumps']:.1%} of the leaps were cut short to keep "
+            "the counts in range; take shorter leaps"
+            if totals["cut_short"] > _RARE * totals["jumps"]
+            else None
+        )
+        return tally.answer(
+            samples=totals["count"],
+            warnings=(doubt,) if doubt else (),
+            details={"kernel": ensemble.engine.name, "steps": totals["jumps"]},
+        )
 
 
 class Ensemble:
@@ -116,8 +125,8 @@ class Ensemble:
         for _ in self.slices(batch, self.engine.workspace()):
             if self._cancelled.is_set():
                 raise CancelledError
-        work, jumps = batch.progress[0][["work", "jumps"]].item()
-        return Block(self.tally.digest(batch.records, batch.arrivals), count, work, jumps)
+        counts = {key: int(batch.progress[key][0]) for key in _TOTALS}
+        return self.tally.digest(batch.samples, batch.arrivals), counts
 
     def batch(self, first: int, count: int) -> Batch:
         return new_batch(self._starts, self._times, self._settings.seed, first, count)
@@ -126,16 +135,16 @@ class Ensemble:
         """Advance the batch to its end, with a pause every few hundredths of a second."""
         progress, settings = batch.progress[0], self._settings
         watchdog = Watchdog(settings, self._times[-1], self.engine.width, progress["first"] == 0)
-        first_slice = min(_FIRST_SLICE, settings.max_work * 1e-4)
+        first_slice = int(settings.max_work * _FIRST_SLICE)
         while True:
             progress["limit"] = progress["work"] + min(
-                max(progress["work"], first_slice, 100.0), _LONGEST_SLICE
+                max(progress["work"], first_slice, 100), _LONGEST_SLICE
             )
             self.engine.advance(self.program, batch, workspace)
             if progress["fault"]:
                 raise fault_of(self._problem, self.program, batch)
             yield
-            if progress["oldest"] == len(batch.records):
+            if progress["oldest"] == progress["count"]:
                 return
             watchdog.check(progress)
 
@@ -147,10 +156,10 @@ class Ensemble:
         if samples <= width:
             return min(samples, room)
         probe = self.batch(0, min(samples, room, _PROBED))
-        probe.progress["limit"] = _FIRST_SLICE
+        probe.progress["limit"] = _WORK_OF_THE_PROBE
         self.engine.advance(self.program, probe, self.engine.workspace())
         work, done = probe.progress[0][["work", "oldest"]].item()
         size = _WORK_OF_A_BLOCK / work * max(done, width / 2)
-        if done < len(probe.records):
+        if done < probe.progress["count"][0]:
             size = min(size, samples / _FEWEST_BLOCKS)
         return min(room, width * max(1, round(size / width)))

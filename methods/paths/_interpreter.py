@@ -32,7 +32,7 @@ Span = tuple[float, float]
 
 
 def _source_of_apply() -> str:
-    lines = ["@kernel", "def apply(operation, a, b):"]
+    lines = ["@kernel(no_cpython_wrapper=True)", "def apply(operation, a, b):"]
     for number, name in enumerate(OPERATIONS):
         if (function := FUNCTIONS.get(name.removeprefix("smooth_"))) is not None:
             value = function.source(*"ab"[: min(function.most, 2)])
@@ -43,7 +43,7 @@ def _source_of_apply() -> str:
 _apply = compile_source(_source_of_apply()).apply
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, no_cpython_wrapper=True)
 def evaluate(code: Any, formula: Any, now: Floats) -> float:
     """The value of ``formula`` at the counts and the time in ``now``."""
     for number in range(formula.begin, formula.end):
@@ -62,7 +62,7 @@ def evaluate(code: Any, formula: Any, now: Floats) -> float:
     return float(now[formula.result])
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, no_cpython_wrapper=True)
 def enclose(code: Any, formula: Any, low: Floats, high: Floats) -> Span:
     """Bounds on ``formula`` for all inputs between ``low`` and ``high``, up to rounding.
 

@@ -1,7 +1,7 @@
 """Generate the inner loop of the direct method for one network, for many trajectories at once.
 
-The function takes the lanes, the program's memory and a number of steps. It runs until a lane
-needs attention, and returns the steps left and a mask of lanes for each kind of attention.
+The function takes the lanes, the program's memory and the origin of the next fresh stream. It runs
+until some lanes have waited a while for attention, and returns the number of steps that it took.
 """
 
 from __future__ import annotations
@@ -15,16 +15,19 @@ from typing import Any
 from llvmlite import ir
 
 from masterbench.model.functions import COMPARISONS
+from masterbench.numerics.streams import GOLDEN, MIXERS
 
 from ._interpreter import LARGEST_WHOLE_POWER, OPERATIONS
 from ._program import Program
 from ._vectors import FLOATS, MASK, WIDTH, WORDS, Vector, address_of
 
-# The rows of the lanes. The first four hold the random streams.
-TIME, STOP, FIRST_COUNT = 4, 5, 6
-# Where the masks lie in the result, above 16 bits for the steps left.
-AT_STOP, AT_TARGET, AT_FAULT = 16, 32, 48
-MOST_STEPS = 2**16 - 1
+# The rows of the lanes. A stream has four. FRESH has a stream and an exposure, the exponential
+# draw for the next wait, for each of the next trajectories. LEFT is the time to the next output.
+REPORT, FRESH, STREAM, EXPOSURE, LEFT, TIME, FIRST_COUNT = 0, 1, 6, 10, 11, 12, 13
+# The report has four masks of lanes, of which the caller sets the first, and a count.
+BUSY, AT_STOP, AT_TARGET, AT_FAULT, JUMPS = range(5)
+_MOST_STEPS = 1024
+_JUMPS_FOR_A_CALL = 40  # about what it costs to leave the loop and come back
 
 _INTRINSICS = {"abs": "fabs"} | {name: name for name in ("sqrt", "floor", "ceil")}
 _LANE_BY_LANE = ("pow", "exp", "log", "log2", "log10", "sin", "cos")
@@ -34,11 +37,14 @@ COSTS = {
     **dict.fromkeys(("add", "mul", "neg", "abs", "floor", "ceil"), 1),
     **dict.fromkeys((*COMPARISONS, "and", "or", "not", "heaviside", "select", "min", "max"), 3),
     **dict.fromkeys(_LANE_BY_LANE, 800),
-    **{"div": 20, "sqrt": 30, "whole_pow": 12, "smooth_exp": 30, "smooth_pow": 70},
-}
+} | {"div": 20, "sqrt": 30, "whole_pow": 12, "smooth_exp": 30, "smooth_pow": 70}
 
 _I64 = ir.IntType(64)
 _addresses: dict[tuple[bytes, ...], int] = {}
+
+
+def rows_of(program: Program) -> int:
+    return FIRST_COUNT + len(program.species)
 
 
 def stepper(program: Program) -> int:
@@ -94,71 +100,83 @@ class _Writer:
         self._builder = builder = ir.IRBuilder(entry)
         lanes = builder.inttoptr(function.args[0], FLOATS.as_pointer())
         self._memory = builder.inttoptr(function.args[1], ir.DoubleType().as_pointer())
-        rows = [
-            builder.gep(lanes, [_I64(row)]) for row in range(FIRST_COUNT + len(program.species))
+        rows = [builder.gep(lanes, [_I64(row)]) for row in range(rows_of(program))]
+        report = [
+            builder.gep(builder.bitcast(rows[REPORT], _I64.as_pointer()), [_I64(place)])
+            for place in range(WIDTH)
         ]
-        first = [builder.load(row, align=8) for row in rows]
+        busy = builder.load(report[BUSY])
+        self._store(rows[FRESH:], _fresh_streams(self._spread(function.args[2])))
+        first = [_I64(0), _I64(0), *(builder.load(row, align=8) for row in rows[STREAM:])]
         builder.branch(loop)
 
         builder.position_at_end(loop)
-        steps, state = builder.phi(_I64), [builder.phi(FLOATS) for _ in rows]
-        after, masks = self._step([Vector(builder, value) for value in state])
-        steps_left = builder.sub(steps, _I64(1))
-        last = [vector.value for vector in after]
-        for phi, old, new in zip(
-            [steps, *state], [function.args[2], *first], [steps_left, *last], strict=True
-        ):
-            phi.add_incoming(old, entry)
-            phi.add_incoming(new, loop)
-        calm = builder.icmp_unsigned(
-            "==", self._bits(reduce(operator.or_, masks.values())), _I64(0)
-        )
-        builder.cbranch(
-            builder.and_(calm, builder.icmp_unsigned("!=", steps_left, _I64(0))), loop, end
-        )
+        steps, lost, *vectors = variables = [builder.phi(value.type) for value in first]
+        state, (late, arrived, negative), total = self._step([Vector(builder, v) for v in vectors])
+        waiting = builder.and_(self._bits(late | arrived | negative), busy)
+        idle = builder.ctpop(waiting)
+        steps, lost = builder.add(steps, _I64(1)), builder.add(lost, idle)
+        last = [steps, lost, *(vector.value for vector in state)]
+        for variable, old, new in zip(variables, first, last, strict=True):
+            variable.add_incoming(old, entry)
+            variable.add_incoming(new, loop)
+        # Leave once a step loses more jumps than the mean step has, counting the call itself.
+        patient = "<", builder.mul(idle, steps), builder.add(lost, _I64(_JUMPS_FOR_A_CALL))
+        tests = ("<", steps, _I64(_MOST_STEPS)), patient, ("!=", waiting, busy)
+        builder.cbranch(reduce(builder.and_, (builder.icmp_signed(*t) for t in tests)), loop, end)
 
         builder.position_at_end(end)
-        for row, value in zip(rows, last, strict=True):
-            builder.store(value, row, align=8)
-        packed = [builder.shl(self._bits(mask), _I64(shift)) for shift, mask in masks.items()]
-        builder.ret(reduce(builder.or_, packed, steps_left))
+        self._store(rows[STREAM:], state)
+        faulty = negative | ~total.compare("<", math.inf)
+        for place, mask in (AT_STOP, late), (AT_TARGET, arrived), (AT_FAULT, faulty):
+            builder.store(builder.and_(self._bits(mask), busy), report[place])
+        builder.store(builder.sub(builder.mul(steps, builder.ctpop(busy)), lost), report[JUMPS])
+        builder.ret(steps)
 
     def _bits(self, mask: Vector) -> Any:
         return self._builder.zext(mask.view(ir.IntType(WIDTH)).value, _I64)
 
-    def _step(self, state: list[Vector]) -> tuple[list[Vector], dict[int, Vector]]:
-        """One jump in each lane, but for those that need attention first."""
-        program, (time, stop, *counts) = self._program, state[TIME:]
+    def _store(self, rows: list[Any], vectors: list[Vector]) -> None:
+        for row, vector in zip(rows, vectors, strict=False):
+            self._builder.store(vector.view(FLOATS).value, row, align=8)
+
+    def _step(self, state: list[Vector]) -> tuple[list[Vector], list[Vector], Vector]:
+        """A jump in each lane that does not wait; the masks of those that do; the total rates."""
+        program, (exposure, left, time, *counts) = self._program, state[EXPOSURE - STREAM :]
         self._values = dict(enumerate(counts))
-        words = [word.view(WORDS) for word in state[:TIME]]
-        exposure, draw = _fraction(words).log_of_normal() * -1.0, _fraction(words)
-        sums, sound = [], time.like(1, MASK)
+        words = [word.view(WORDS) for word in state[: EXPOSURE - STREAM]]
+        # The logarithm is for the next step, so that this one need not wait for it.
+        draw, next_exposure = _next_bits(words).from_one_to_two(), _exponential(words)
+        sums: list[Vector] = []
+        negative = arrived = time.like(0, MASK)
         for channel in program.channels:
             rate = self._propensity(channel)
             if channel["end"] > channel["begin"]:
-                sound &= rate.compare(">=", 0.0)
+                negative |= rate.compare("<", 0.0)
             sums.append(sums[-1] + rate if sums else rate)
         total = sums[-1]
-        sound &= total.compare("<", math.inf)
-        arrived = time.like(0, MASK)
+        # A lane that would pass its next output time stops there, as waiting has no memory.
+        # It has no time left then, and stays. So does a lane whose total is not finite.
+        late, wait = ~exposure.compare("<=", left * total), exposure / total
         for target in program.target:
             arrived = self._formula(target).compare("!=", 0.0)
-        # A lane that would pass its next output time stops there: waiting has no memory.
-        late = exposure.compare(">", (stop - time) * total)
-        halted = late | arrived | ~sound
-        level = halted.choose(math.inf, draw * total)
+        time = arrived.choose(time, time + wait)
+        level = draw.intrinsic("fma", total, total * -1.0)
+        changes = self._changes((late | arrived | negative).choose(math.inf, level), sums)
+        counts = [count + changes[i] if i in changes else count for i, count in enumerate(counts)]
+        after = [*(word.view(FLOATS) for word in words), next_exposure, left - wait, time, *counts]
+        return after, [late, arrived, negative], total
+
+    def _changes(self, level: Vector, sums: list[Vector]) -> dict[int, Any]:
+        """The step of each count, by the first channel whose partial sum is above ``level``."""
         changes: dict[int, Any] = defaultdict(float)
-        earlier = time.like(0, MASK)
-        for channel, partial_sum in zip(program.channels, sums, strict=True):
+        earlier = level.like(0, MASK)
+        for channel, partial_sum in zip(self._program.channels, sums, strict=True):
             reached = level.compare("<", partial_sum)
             fires, earlier = reached & ~earlier, reached
-            for index, step in program.jumps[channel["first"] : channel["stop"]].tolist():
+            for index, step in self._program.jumps[channel["first"] : channel["stop"]].tolist():
                 changes[index] = fires.choose(float(step), changes[index])
-        after = [word.view(FLOATS) for word in words]
-        after += [halted.choose(time, time + exposure / total), stop]
-        after += [count + changes[i] if i in changes else count for i, count in enumerate(counts)]
-        busy = stop.compare(">=", 0.0)
-        return after, {AT_STOP: late & busy, AT_TARGET: arrived & busy, AT_FAULT: ~sound & busy}
+        return changes
 
     def _propensity(self, channel: Any) -> Vector:
         rate, one = self._formula(channel), len(self._program.species)
@@ -177,19 +195,39 @@ class _Writer:
 
     def _value(self, slot: int) -> Vector:
         if slot not in self._values:
-            builder, places = self._builder, ir.VectorType(ir.IntType(32), WIDTH)
-            number = builder.load(builder.gep(self._memory, [_I64(slot)]))
-            vector = builder.insert_element(FLOATS(ir.Undefined), number, _I64(0))
-            self._values[slot] = Vector(
-                builder, builder.shuffle_vector(vector, vector, places(None))
-            )
+            place = self._builder.gep(self._memory, [_I64(slot)])
+            self._values[slot] = self._spread(self._builder.load(place))
         return self._values[slot]
 
+    def _spread(self, number: Any) -> Vector:
+        builder, kind = self._builder, ir.VectorType(number.type, WIDTH)
+        vector = builder.insert_element(kind(ir.Undefined), number, _I64(0))
+        places = ir.VectorType(ir.IntType(32), WIDTH)(None)
+        return Vector(builder, builder.shuffle_vector(vector, vector, places))
 
-def _fraction(words: list[Vector]) -> Vector:
-    """A step of xoshiro256++ in each lane, as in ``streams.step``."""
+
+def _fresh_streams(origin: Vector) -> list[Vector]:
+    """``streams.first_words`` for consecutive trajectories, each with its first exposure."""
+    words = []
+    for word in range(4):
+        offsets = [(4 * lane + word) * int(GOLDEN) % 2**64 for lane in range(WIDTH)]
+        z = origin + Vector(origin.builder, WORDS(offsets))
+        for shift, factor in MIXERS:
+            z = (z ^ (z >> int(shift))) * int(factor)
+        words.append(z ^ (z >> 31))
+    exposure = _exponential(words)
+    return [*words, exposure]
+
+
+def _next_bits(words: list[Vector]) -> Vector:
+    """``streams.step`` in each lane."""
     a, b, c, d = words
     output: Vector = (a + d).rotated(23) + a
     c, d = c ^ a, d ^ b
     words[:] = a ^ d, b ^ c, c ^ (b << 17), d.rotated(45)
-    return output.fraction()
+    return output
+
+
+def _exponential(words: list[Vector]) -> Vector:
+    uniform: Vector = _next_bits(words).from_one_to_two() - (1 - 2.0**-53)
+    return uniform.log_of_normal(-1.0)

@@ -15,7 +15,7 @@ from masterbench.numerics.streams import Stream, exponential, uniform
 
 from ._batch import Engine, inlined
 from ._program import Program
-from ._walker import new_walk, walker
+from ._walker import Schedule, new_walk, walker
 
 _FAN = 8
 _MOST_UNBOXED_CHANNELS = 0
@@ -42,7 +42,9 @@ def engine(program: Program, journal: int = 0) -> Engine:
         return SumTree(np.zeros(size), np.zeros(size), np.full(1, -1), first_leaf)
 
     return Engine(
-        "sum tree", _advance, lambda: new_walk(program, new_tree(), boxed=boxed, journal=journal)
+        "sum tree",
+        walker(_SCHEDULE, program, journal=journal > 0),
+        lambda: new_walk(program, new_tree(), boxed=boxed, journal=journal),
     )
 
 
@@ -50,10 +52,10 @@ def engine(program: Program, journal: int = 0) -> Engine:
 def _sum_up(tree: SumTree) -> None:
     node = tree.unsummed[0]
     while node >= 0:
-        total, first = 0.0, np.uint64(_FAN * (node + 1))
+        total, first = 0.0, _FAN * (node + 1)
         for child in range(_FAN):
-            tree.before[first + np.uint64(child)] = total
-            total += tree.sums[first + np.uint64(child)]
+            tree.before[first + child] = total
+            total += tree.sums[first + child]
         tree.sums[node + _FAN - 1] = total
         node = (node - 1) // _FAN
     tree.unsummed[0] = -1
@@ -80,11 +82,11 @@ def _next_wait(tree: SumTree, stream: Stream) -> float:
 def _take(tree: SumTree, stream: Stream) -> tuple[int, float]:
     level, node = uniform(stream) * tree.sums[_FAN - 1], 0
     while node < tree.first_leaf:
-        first, passed = np.uint64(_FAN * (node + 1)), 0
+        first, passed = _FAN * (node + 1), 0
         for child in range(_FAN):
-            passed += tree.before[first + np.uint64(child)] <= level
+            passed += tree.before[first + child] <= level
         node = _FAN * node + passed
-        level -= tree.before[np.uint64(node + _FAN - 1)]
+        level -= tree.before[node + _FAN - 1]
     # Rounding can carry the level past the last leaf that has a rate.
     if level < tree.sums[node + _FAN - 1]:
         return node - tree.first_leaf, level
@@ -96,4 +98,4 @@ def _forget(tree: SumTree, unused: object) -> None:
     """Waiting times have no memory, and a new trajectory sets every leaf."""
 
 
-_advance = walker(_forget, _set_rate, _next_wait, _take, _forget)
+_SCHEDULE = Schedule(_forget, _set_rate, _next_wait, _take, _forget)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from masterbench.model.evaluation import evaluate
 from masterbench.model.expression import Expr, names_in
 from masterbench.problem import Problem
 from masterbench.settings import Settings
+
+from ._counter import StateCounter
 
 MOST_VALUES = 250_000_000
 
@@ -42,75 +45,26 @@ def tally_for(problem: Problem, settings: Settings) -> Tally:
     return kinds.get(problem.quantity, _Averages)(problem, settings)
 
 
-class _Counter:
-    """How often each pair of a state and a label was seen, in the order of first sight."""
-
-    def __init__(self, width: int) -> None:
-        self.size = 0
-        self._slots = np.zeros(0, np.int32)
-        self._rows = np.empty((0, width + 2), np.int64)
-
-    def add(self, states: Ints, labels: Ints, weights: Ints) -> Ints:
-        """Count the rows, and give the position of each."""
-        if self.size + len(states) > len(self._rows):
-            room, known = 1 << (self.size + len(states)).bit_length(), self.contents()
-            self._slots = np.zeros(2 * room, np.int32)
-            self._rows = np.empty((room, self._rows.shape[1]), np.int64)
-            _count(*known, self._slots, self._rows, 0)
-        positions, self.size = _count(states, labels, weights, self._slots, self._rows, self.size)
-        return positions
-
-    def contents(self) -> tuple[Ints, Ints, Ints]:
-        rows = self._rows[: self.size]
-        return rows[:, 2:].copy(), rows[:, 0].copy(), rows[:, 1].copy()
-
-
-@kernel
-def _count(
-    states: Ints, labels: Ints, weights: Ints, slots: Any, rows: Ints, size: int
-) -> tuple[Ints, int]:
-    """An open hash table: a slot holds 1 + the position of a row (label, weight, state...)."""
-    positions, width = np.empty(len(states), np.int64), states.shape[1]
-    for item in range(len(states)):
-        code = np.uint64(labels[item]) * np.uint64(0xD1B54A32D192ED03)
-        for column in range(width):
-            code = (code + np.uint64(states[item, column])) * np.uint64(0x9E3779B97F4A7C15)
-            code ^= code >> np.uint64(32)
-        slot = np.int64(code) & (len(slots) - 1)
-        while slots[slot]:
-            same = rows[slots[slot] - 1, 0] == labels[item]
-            for column in range(width):
-                same &= rows[slots[slot] - 1, 2 + column] == states[item, column]
-            if same:
-                break
-            slot = (slot + 1) & (len(slots) - 1)
-        found = slots[slot] - 1
-        if found < 0:
-            found, size = size, size + 1
-            slots[slot], rows[found, 0], rows[found, 1] = size, labels[item], 0
-            for column in range(width):
-                rows[found, 2 + column] = states[item, column]
-        rows[found, 1] += weights[item]
-        positions[item] = found
-    return positions, size
+@lru_cache(maxsize=2)
+def _labels(trajectories: int, times: int) -> tuple[Ints, Ints]:
+    """The number of the time, and a weight of 1, for each record of a block."""
+    return np.tile(np.arange(times), trajectories), np.ones(trajectories * times, np.int64)
 
 
 class _Histogram(Tally):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self._width = len(problem.network.names)
-        self._states, self._cells = _Counter(self._width), _Counter(1)
+        self._states, self._cells = StateCounter(self._width), StateCounter(1)
 
     def digest(self, records: Ints, arrivals: Floats) -> tuple[Ints, Ints, Ints]:
-        times = np.empty(records.shape[:2], np.int64)
-        times[:] = np.arange(records.shape[1])
-        counter = _Counter(self._width)
-        counter.add(records.reshape(-1, self._width), times.ravel(), np.ones(times.size, np.int64))
+        counter, (times, ones) = StateCounter(self._width), _labels(*records.shape[:2])
+        counter.add(records.reshape(-1, self._width), times, ones)
         return counter.contents()
 
     def add(self, digest: tuple[Ints, Ints, Ints]) -> None:
         states, times, weights = digest
-        positions = self._states.add(states, np.zeros_like(times), weights)
+        positions = self._states.add(states, np.zeros_like(times), weights, locate=True)
         self._cells.add(positions.reshape(-1, 1), times, weights)
         room = MOST_VALUES // (self._width + len(self.problem.times))
         if self._states.size > min(room, self.settings.max_states):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 from llvmlite import binding, ir
@@ -16,7 +16,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from masterbench.jit import cache_dir, load, store
 
-WIDTH = 16
+WIDTH = 8
 FLOATS, WORDS, MASK = (
     ir.VectorType(kind, WIDTH) for kind in (ir.DoubleType(), ir.IntType(64), ir.IntType(1))
 )
@@ -24,6 +24,11 @@ FLOATS, WORDS, MASK = (
 _BITS_OF_ONE = 0x3FF0000000000000
 _BITS_OF_ROOT_OF_HALF = 0x3FE6A09E667F3BCD
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# 2 atanh(r) / r in powers of r^2, economised by Chebyshev polynomials for r^2 < 0.02944.
+_LOG_SERIES = (
+    *(2.0000000000000004, 0.666666666665523, 0.4000000006199164, 0.28571415984302284),
+    *(0.22223436995568308, 0.18121859410618782, 0.1683852182458648),
+)
 _ROUNDER = 1.5 * 2.0**52  # added to a small float, it leaves the nearest integer in the low bits
 
 
@@ -83,28 +88,28 @@ class Vector:
         rotated: Vector = (self << bits) | (self >> (64 - bits))
         return rotated
 
-    def fraction(self) -> Vector:
-        """From random words, floats that are uniform on (0, 1)."""
-        fraction: Vector = ((self >> 12) | _BITS_OF_ONE).view(FLOATS) - (1 - 2.0**-53)
-        return fraction
+    def from_one_to_two(self) -> Vector:
+        """From random words, floats that are uniform on [1, 2)."""
+        words: Vector = (self >> 12) | _BITS_OF_ONE
+        return words.view(FLOATS)
 
     def polynomial(self, coefficients: list[float]) -> Vector:
-        """Lowest power first; in pairs (Estrin's scheme), so that few steps wait for others."""
-        terms, power = [self.like(c) for c in coefficients], self
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            terms = [b.intrinsic("fma", power, a) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
-            power = power * power
-        return terms[0]
+        """Lowest power first. The even and the odd terms need not wait for each other."""
+        square, terms = self * self, [self.like(number) for number in coefficients]
+        even, odd = (
+            reduce(lambda higher, term: higher.intrinsic("fma", square, term), half[::-1])
+            for half in (terms[::2], terms[1::2])
+        )
+        return odd.intrinsic("fma", self, even)
 
-    def log_of_normal(self) -> Vector:
-        """The logarithm of a positive, normal float, to a few units in the last place."""
+    def log_of_normal(self, sign: float = 1.0) -> Vector:
+        """``sign`` times the logarithm of a positive, normal float, to a relative 1e-15."""
         shifted = self.view(WORDS) + (_BITS_OF_ONE - _BITS_OF_ROOT_OF_HALF)
         exponent = ((shifted >> 52) | 0x4330000000000000).view(FLOATS) - (2.0**52 + 1023)
         mantissa = ((shifted & (2**52 - 1)) + _BITS_OF_ROOT_OF_HALF).view(FLOATS)
         ratio = (mantissa - 1.0) / (mantissa + 1.0)
-        series = (ratio * ratio).polynomial([2 / odd for odd in range(1, 21, 2)])
-        logarithm: Vector = exponent.intrinsic("fma", math.log(2), series * ratio)
+        series = (ratio * ratio).polynomial([sign * term for term in _LOG_SERIES])
+        logarithm: Vector = series.intrinsic("fma", ratio, exponent * (sign * math.log(2)))
         return logarithm
 
     def log(self) -> Vector:

@@ -8,16 +8,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from masterbench.arrays import Ints
 from masterbench.jit import kernel
+from masterbench.numerics.streams import Stream
 
-from ._batch import BAD_PROPENSITY, Batch, fail, inlined, part, record_before, start_next
-from ._bounds import Bounds, accepts, begin_bounds, new_bounds, open_window, set_count, upper_bound
+from ._batch import BAD_PROPENSITY, Batch, fail, horizon_of, inlined, record_before, start_next
+from ._bounds import (
+    Bounds,
+    begin_bounds,
+    new_bounds,
+    open_window,
+    set_count,
+    surely_above,
+    timed_accepts,
+    timed_bound,
+    upper_bound,
+)
 from ._interpreter import evaluate
+from ._pointers import bare
 from ._program import Program, Records, fields
 from ._resets import WATCH, begin_watches, next_turn, settle
 
@@ -53,42 +66,73 @@ def new_walk(program: Program, schedule: Any, *, boxed: bool, journal: int = 0) 
     )
 
 
-def walker(
-    clear: Callable[..., None],
-    set_rate: Callable[..., None],
-    next_wait: Callable[..., float],
-    take: Callable[..., tuple[int, float]],
-    let_pass: Callable[..., None],
-) -> Callable[[Program, Batch, Walk], None]:
-    """The kernel for a kind of schedule, from the kernels that work it.
+class Schedule(NamedTuple):
+    """The kernels that work one kind of schedule; each takes the schedule's tables first.
 
     ``next_wait`` is the time to the next proposal, or NaN if the rates overflow. Then either
     ``take`` gives its channel and a level drawn below that channel's rate, or ``let_pass`` lets
     a shorter time go by.
     """
 
+    clear: Callable[[Any, Stream], None]
+    set_rate: Callable[[Any, int, float], None]
+    next_wait: Callable[[Any, Stream], float]
+    take: Callable[[Any, Stream], tuple[int, float]]
+    let_pass: Callable[[Any, float], None]
+
+
+def walker(
+    schedule: Schedule, program: Program, *, journal: bool = False
+) -> Callable[[Program, Batch, Walk], None]:
+    """The kernel. Most networks need no windows or events, and so compile neither."""
+    return _walker(schedule, journal or len(program.timed) + len(program.triggers) > 0)
+
+
+@cache
+def _walker(kind: Schedule, full: bool) -> Callable[[Program, Batch, Walk], None]:
+    clear, set_rate, next_wait, take, let_pass = kind
+
     @kernel(_nrt=False)
-    def advance(program: Program, batch: Batch, walk: Walk) -> None:
-        schedule, bounds, watches, journal = walk
+    def advance(tables: Program, trajectories: Batch, walk: Walk) -> None:
+        program, batch = bare(tables), bare(trajectories)
+        schedule, bounds, watches, journal = bare(walk)
         progress, status, room = batch.progress[0], bounds.status[0], len(journal.entries)
-        timed_triggers = False
-        for trigger in program.triggers:
-            timed_triggers |= trigger.timed
-        while progress.work < progress.limit and not progress.fault:
+        timed_triggers, look = False, False
+        for number in range(len(watches)):
+            timed_triggers |= program.triggers[number].timed
+        while True:
+            if look:
+                look = False
+                if full:
+                    _run_events(program, batch, bounds, watches, journal)
+                if len(program.target) and evaluate(program.code, program.target[0], bounds.now):
+                    batch.arrivals[progress.oldest] = progress.time
+                    progress.oldest += 1
+            if progress.work >= progress.limit or progress.fault:
+                return
             if room and journal.size[0] + _MOST_ENTRIES_IN_A_STEP > room:
                 return
             if progress.oldest == progress.started:
-                if progress.started == len(batch.records):
+                if progress.started == progress.count:
                     return
-                _begin(program, batch, bounds, watches, journal)
+                start_next(batch)
+                look = True
+                begin_bounds(program, batch, bounds)
                 clear(schedule, batch.stream)
+                if full:
+                    begin_watches(program, watches)
+                    _note(batch, journal, BEGINNING)
                 continue
-            if progress.time >= status.window_end:
+            if full and progress.time >= status.window_end:
                 open_window(program, batch, bounds)
             for span in range(status.stale):
                 for reader in range(bounds.stale[span].first, bounds.stale[span].stop):
                     number = program.readers[reader]
-                    set_rate(schedule, number, upper_bound(program, batch, bounds, number))
+                    if full and program.channels[number].timed:
+                        bound = timed_bound(program, batch, bounds, number)
+                    else:
+                        bound = upper_bound(program, batch, bounds, number)
+                    set_rate(schedule, number, bound)
             status.stale = 0
             progress.work += _WORK_OF_A_STEP
             then = progress.time + next_wait(schedule, batch.stream)
@@ -96,56 +140,41 @@ def walker(
                 fail(progress, BAD_PROPENSITY, -1, then)
                 return
             barrier = status.window_end
-            if timed_triggers:
-                until = min(then, barrier, batch.times[-1])
+            if full and timed_triggers:
+                until = min(then, barrier, horizon_of(batch))
                 barrier = min(barrier, next_turn(program, batch, bounds, watches, until))
-            if record_before(batch, min(then, barrier)):
+            if record_before(batch, then if then < barrier else barrier):
                 progress.oldest += 1
             elif then >= barrier:
                 let_pass(schedule, barrier - progress.time)
-                progress.time = barrier
-                if timed_triggers:
-                    _look_around(program, batch, bounds, watches, journal)
+                progress.time, look = barrier, timed_triggers
             else:
                 progress.time = then
                 number, level = take(schedule, batch.stream)
-                if accepts(program, batch, bounds, number, level):
-                    channel = program.channels[number]
+                channel = program.channels[number]
+                if full and channel.timed:
+                    accepted = timed_accepts(program, batch, bounds, number, level)
+                else:
+                    accepted = surely_above(channel, bounds, level)
+                if accepted:
                     for position in range(channel.first, channel.stop):
                         index, step = program.jumps[position].species, program.jumps[position].step
                         set_count(program, batch, bounds, index, batch.counts[index] + step)
                     progress.jumps += 1
-                    _note(batch, journal, channel.number)
-                    if channel.watched:
-                        _look_around(program, batch, bounds, watches, journal)
+                    look = channel.watched
+                    if full:
+                        _note(batch, journal, channel.number)
 
     return advance
 
 
-@part
-def _begin(
-    program: Program, batch: Batch, bounds: Bounds, watches: Records, journal: Journal
-) -> None:
-    start_next(batch)
-    batch.progress[0].time, batch.progress[0].row = 0.0, 0
-    begin_bounds(program, batch, bounds)
-    begin_watches(program, watches)
-    _note(batch, journal, BEGINNING)
-    _look_around(program, batch, bounds, watches, journal)
-
-
 @inlined
-def _look_around(
+def _run_events(
     program: Program, batch: Batch, bounds: Bounds, watches: Records, journal: Journal
 ) -> None:
-    """Run the events that are due, and end the trajectory if it has reached the target."""
-    progress = batch.progress[0]
     last = settle(program, batch, bounds, watches) if len(watches) else -1
     if last >= 0:
         _note(batch, journal, -2 - last)
-    if len(program.target) and evaluate(program.code, program.target[0], bounds.now) != 0.0:
-        batch.arrivals[progress.oldest] = progress.time
-        progress.oldest += 1
 
 
 @inlined

@@ -15,7 +15,7 @@ from masterbench.settings import Settings
 from ._batch import Engine, inlined, part
 from ._ensemble import Sampler
 from ._program import Program, Records, fields
-from ._walker import new_walk, walker
+from ._walker import Schedule, new_walk, walker
 
 _CLOCK = fields(longs="place", floats="rate left")
 _NODE = fields(longs="channel", floats="due")
@@ -45,7 +45,9 @@ class NextReaction(Sampler):
         def new_queue() -> Queue:
             return Queue(np.zeros(size, _CLOCK), np.zeros(size + 2, _NODE), np.zeros(1), thinned)
 
-        return Engine("heap", _advance, lambda: new_walk(program, new_queue(), boxed=False))
+        return Engine(
+            "heap", walker(_SCHEDULE, program), lambda: new_walk(program, new_queue(), boxed=False)
+        )
 
 
 class Queue(NamedTuple):
@@ -84,8 +86,8 @@ def _set_rate(queue: Queue, number: int, rate: float) -> None:
     if rate == clock.rate:
         return
     if rate * queue.now[0] > _COARSEST_RESOLUTION:
-        for node in heap:
-            node.due -= queue.now[0]
+        for place in range(len(heap)):
+            heap[place].due -= queue.now[0]
         queue.now[0] = 0.0
     place = clock.place
     if clock.rate > 0.0 and heap[place].due < math.inf:
@@ -123,4 +125,4 @@ def _let_pass(queue: Queue, wait: float) -> None:
     queue.now[0] = min(queue.now[0] + wait, queue.heap[1].due)
 
 
-_advance = walker(_clear, _set_rate, _next_wait, _take, _let_pass)
+_SCHEDULE = Schedule(_clear, _set_rate, _next_wait, _take, _let_pass)

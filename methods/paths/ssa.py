@@ -14,8 +14,9 @@ from . import _lock_step, _sum_tree
 from ._batch import Engine
 from ._ensemble import Sampler
 from ._program import Program
+from ._vectors import WIDTH
 
-_WORK_OF_A_JUMP_IN_THE_TREE = 70.0
+_WORK_OF_A_JUMP_IN_THE_TREE = 100.0
 
 
 class StochasticSimulation(Sampler):
@@ -52,7 +53,9 @@ class StochasticSimulation(Sampler):
                 "the lock-step kernel needs reactions, common functions, counts below 1e15, and "
                 "neither events nor rates that depend on the time; leave out the option kernel"
             )
-        work *= max(1.0, _lock_step.WIDTH / settings.samples)
-        if chosen == "lock-step" or (chosen == "auto" and work < _WORK_OF_A_JUMP_IN_THE_TREE):
-            return _lock_step.engine(problem.network, program)
+        if_lanes_idle = work * max(1.0, WIDTH / settings.samples)
+        if chosen == "lock-step" or (
+            chosen == "auto" and if_lanes_idle < _WORK_OF_A_JUMP_IN_THE_TREE
+        ):
+            return _lock_step.engine(program, work)
         return _sum_tree.engine(program)

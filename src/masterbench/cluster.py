@@ -1,14 +1,22 @@
-"""Reach a Dask scheduler."""
+"""Reach a Dask scheduler, and spread the blocks of an ensemble over its workers."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 from masterbench.errors import InputError, SolveError, shorten
 
+T = TypeVar("T")
+
 CONNECT_SECONDS = 10.0
+WORKER_SECONDS = 120.0
+_SHARDS_PER_THREAD = 4
+_BLOCKS_PER_SHARD = 16
 
 
 @contextmanager
@@ -40,3 +48,42 @@ def connect(scheduler: Any) -> Iterator[Any]:
         ) from None
     with client:
         yield client
+
+
+def map_shards(
+    task: Callable[[int, int], T], total: int, block: int, scheduler: Any
+) -> Iterator[T]:
+    """As ``streams.map_blocks``, over a cluster: each block's result once, and in order.
+
+    A shard is a run of blocks. Dask runs it again if its worker dies. ``task`` must pickle.
+    """
+    with connect(scheduler) as client:
+        from distributed import KilledWorker
+
+        try:
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except TimeoutError:
+            raise SolveError(
+                f"the Dask cluster got no worker within {WORKER_SECONDS:g} s"
+            ) from None
+        threads = max(1, sum(client.nthreads().values()))
+        shard = block * min(1 + total // (block * threads * _SHARDS_PER_THREAD), _BLOCKS_PER_SHARD)
+        # Scattered data would die with its worker; the result of a task can be made again.
+        shared = client.submit(pickle.loads, pickle.dumps(task), pure=False)
+        running: deque[Any] = deque()
+        try:
+            for first in range(0, total, shard):
+                span = first, min(first + shard, total), block
+                running.append(client.submit(_run_shard, shared, *span, pure=False))
+                while running and (len(running) > threads * _SHARDS_PER_THREAD or span[1] == total):
+                    yield from running[0].result()
+                    running.popleft()
+        except (KilledWorker, CancelledError, OSError) as error:
+            raise SolveError(f"the Dask cluster failed: {shorten(error, 300)}") from None
+        finally:
+            with suppress(Exception):
+                client.cancel([shared, *running])
+
+
+def _run_shard(task: Callable[[int, int], T], first: int, stop: int, block: int) -> list[T]:
+    return [task(start, min(block, stop - start)) for start in range(first, stop, block)]

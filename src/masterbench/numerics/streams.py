@@ -31,7 +31,11 @@ T = TypeVar("T")
 Stream = NDArray[np.uint64]
 Word = Any  # an unsigned 64-bit integer inside a kernel
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIXERS = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
 _LAYERS = 256
 _NORMAL_TAIL = 3.6541528853610088
 _EXPONENTIAL_TAIL = 7.69711747013105
@@ -65,18 +69,24 @@ def map_blocks(
 
 @kernel(inline=True)
 def _mix(z: Word) -> Word:
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z = (z ^ (z >> MIXERS[0][0])) * MIXERS[0][1]
+    z = (z ^ (z >> MIXERS[1][0])) * MIXERS[1][1]
     return z ^ (z >> np.uint64(31))
+
+
+@kernel(inline=True)
+def origin_of(seed: Word, index: int) -> Word:
+    """Where a stream's four words start in the sequence of SplitMix64."""
+    return _mix(np.uint64(seed) + GOLDEN) + np.uint64(4) * np.uint64(index) * GOLDEN + GOLDEN
 
 
 @kernel(inline=True)
 def first_words(seed: Word, index: int) -> tuple[Word, Word, Word, Word]:
     """The state of a stream: four outputs of SplitMix64 that no other index of the seed gets."""
-    a = _mix(np.uint64(seed) + _GOLDEN) + np.uint64(4) * np.uint64(index) * _GOLDEN + _GOLDEN
-    b = a + _GOLDEN
-    c = b + _GOLDEN
-    return _mix(a), _mix(b), _mix(c), _mix(c + _GOLDEN)
+    a = origin_of(seed, index)
+    b = a + GOLDEN
+    c = b + GOLDEN
+    return _mix(a), _mix(b), _mix(c), _mix(c + GOLDEN)
 
 
 @kernel(inline=True)
