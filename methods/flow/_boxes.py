@@ -42,17 +42,6 @@ def why_no_operator(network: Network) -> str | None:
     return reason and f"needs polynomial rates; {reason}"
 
 
-def fixed_counts(network: Network) -> dict[int, int]:
-    """The count of each species that starts from one value and never leaves it."""
-    moving = {i for number in network.structure.active for i, _ in network.channels[number].change}
-    moving.update(*(table.indices for table in network.start.tables))
-    return {
-        index: int(count)
-        for index, count in enumerate(network.start.fixed)
-        if index not in moving and not network.start.poisson[index]
-    }
-
-
 def mean_field(network: Network, times: Sequence[float]) -> tuple[Floats, Floats]:
     """The rate equation, roughly: its highest values, and one row for each of the times."""
     active = list(network.structure.active)

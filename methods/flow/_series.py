@@ -21,10 +21,11 @@ from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ._bases import Basis, Fixed
-from ._boxes import Box, fixed_counts, mean_field
+from ._boxes import Box, mean_field
 from ._budget import Budget
 from ._flow import Flow, Product
 from ._limbs import BITS, Objects
+from ._propensities import fixed_counts
 from ._steps import Rates
 
 MODES = Option(

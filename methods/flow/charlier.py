@@ -17,7 +17,7 @@ from masterbench.settings import Option, Settings
 from ._bases import Basis, Shifted
 from ._boxes import GROWTH, Box, why_no_operator
 from ._flow import DivergedError
-from ._series import MODES, LIMITS, ROUNDING, Expansion, lost_mass
+from ._series import LIMITS, MODES, ROUNDING, Expansion, lost_mass
 
 _HEAVY_TAIL_TILT = 0.25
 _MOST_FAILURES = 6

@@ -11,7 +11,7 @@ from masterbench.settings import Settings
 
 from ._bases import Hermite
 from ._boxes import why_no_operator
-from ._series import MODES, LIMITS, Expansion
+from ._series import LIMITS, MODES, Expansion
 
 
 class HermiteFlow(Method):
