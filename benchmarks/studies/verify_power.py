@@ -30,7 +30,7 @@ def p_values(samples: int, repeats: int, birth: float = 10.0, death: float = 1.0
 
 def main() -> None:
     for samples in (100, SAMPLES):
-        found = p_values(samples, 3000)
+        found = p_values(samples, 2000)
         alarms = ", ".join(f"{(found < rate).sum()} at {rate:g}" for rate in (0.001, 0.01, 0.1))
         print(f"correct, {samples:,} samples, false alarms in {len(found):,} runs: {alarms}")
     shift = verify(MODEL, {"X": [8], "count": [SAMPLES]}, 1)["detectable_shift"][0]
@@ -40,7 +40,7 @@ def main() -> None:
         f"mean off by the stated {shift:.3f}": {"birth": 10 + shift / (1 - math.exp(-1))},
     }
     for name, rates in faults.items():
-        found = p_values(SAMPLES, 500, **rates)
+        found = p_values(SAMPLES, 200, **rates)
         print(
             f"{name}, {SAMPLES:,} samples: caught in {(found < 0.001).sum()} of {len(found)} runs"
         )

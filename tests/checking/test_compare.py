@@ -21,8 +21,8 @@ class Slanted(Method):
         counts = np.arange(40)
         return Distribution(counts[:, None], stats.poisson.pmf(counts, 2.0)[None])
 
-class Endless(Method):
-    name = "endless"
+class Unending(Method):
+    name = "unending"
 
     def solve(self, problem, settings):
         time.sleep(1000)
@@ -34,7 +34,14 @@ def test_the_ranking_the_budget_and_the_report(command, tmp_path):
     (plugin := tmp_path / "mine.py").write_text(PLUGIN)
     ran = command(
         *("compare", model, "--time", 1, "--out", tmp_path / "out", "--format", "json"),
-        *("--methods", "uniformization,ssa,gth,slanted,endless", "--plugin", plugin, "--budget", 8),
+        *(
+            "--methods",
+            "uniformization,ssa,gth,slanted,unending",
+            "--plugin",
+            plugin,
+            "--budget",
+            8,
+        ),
     )
     document = json.loads(ran.out)
     rows = {row["method"]: row for row in document["methods"]}
@@ -47,7 +54,7 @@ def test_the_ranking_the_budget_and_the_report(command, tmp_path):
     laws = stats.poisson.pmf(np.arange(40), [[2.0], [3 * (1 - np.exp(-1))]])
     assert rows["slanted"]["status"] == "wrong"
     assert rows["slanted"]["error"] == pytest.approx(0.5 * np.abs(laws[0] - laws[1]).sum())
-    assert "budget" in rows["endless"]["reason"]
+    assert "budget" in rows["unending"]["reason"]
     assert rows["gth"]["status"] == "not-applicable"
     assert "use uniformization" in Path(document["report"]).read_text()
     assert (tmp_path / "out" / "index.html").is_file()

@@ -107,8 +107,10 @@ def test_one_negative_count_fails():
 def test_a_stationary_law():
     samples = np.random.default_rng(2).poisson(12, 100_000)
     assert_matches(BIRTH_DEATH, samples, quantity="stationary")
-    with pytest.raises(AssertionError, match="mean of X"):
-        assert_matches(BIRTH_DEATH, samples + (samples % 8 == 0), quantity="stationary")
+    with pytest.raises(AssertionError, match="do not fit"):
+        assert_matches(
+            BIRTH_DEATH, np.random.default_rng(2).poisson(12.12, 100_000), quantity="stationary"
+        )
 
 
 def test_exact_samples_stand_in_for_a_law_out_of_reach():

@@ -108,10 +108,16 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
 def _print_ranking(table: pd.DataFrame) -> None:
     entrants = table[table["status"] != "not-applicable"]
     checked = table.attrs["reference"] is not None
-    numbers = ("seconds_at_tol", "error", "error_bound") if checked else ("difference", "noise")
+    numbers = (
+        ("seconds_at_tol", "error", "error_bound")
+        if checked
+        else ("difference", "noise", "samples")
+    )
 
     def cell(row: dict[Any, Any], name: str) -> str:
         estimated = name == "seconds_at_tol" and row["estimated"]
+        if name == "samples" and row[name]:
+            return f"{row[name]:,}"
         return "" if row[name] is None else f"{'~' * bool(estimated)}{row[name]:.2g}"
 
     def remark(row: dict[Any, Any]) -> str:

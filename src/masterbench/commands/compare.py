@@ -6,13 +6,14 @@ import json
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from masterbench.case import Question
-from masterbench.errors import MasterbenchWarning, NotApplicableError
+from masterbench.errors import MasterbenchWarning
 from masterbench.formats.models import ModelSource, is_case_name, load_model
 from masterbench.formats.output import csv_text, write_text
 from masterbench.harness.answer_files import pack_reference
@@ -20,11 +21,10 @@ from masterbench.harness.catalog import Entry, describe_question, gather
 from masterbench.harness.cell import Outcome
 from masterbench.harness.comparison import LIMITS, Comparison, Contest, Found
 from masterbench.harness.comparison_ranking import Ranking, rank_by_agreement, rank_by_cost
-from masterbench.harness.progress import progress_bar
 from masterbench.harness.runner import family_rank
 from masterbench.harness.store import Store
 from masterbench.harness.worker import Limits, Worker
-from masterbench.model import Model
+from masterbench.model import Diffusion, Model
 from masterbench.model.diagnosis import model_warnings
 from masterbench.model.values import Value
 from masterbench.plugins import installed_plugins, plugin_files
@@ -63,9 +63,11 @@ def compare(
     checked = Settings(tol=tol, samples=samples, seed=seed)
     seconds = Option(1.0, "", least=0.1).convert("budget", budget)
     loaded = load_model(model, set, hold)
+    changed = bool(set or hold)
     times = list(time) if isinstance(time, Iterable) and not isinstance(time, str) else [time]
-    if is_case_name(model) and not (times or target or observable):
-        problem = _as_the_case_asks(os.fspath(model), loaded, quantity)  # type: ignore[arg-type]
+    questions = _own_questions(model, quantity)
+    if questions and not (times or target or observable):
+        problem = replace(questions[0].problem, model=loaded)
     else:
         problem = pose(loaded, quantity, times, target=target, observable=observable)
     doubts = model_warnings(loaded)
@@ -77,8 +79,9 @@ def compare(
         added = [*installed_plugins(), *plugin_files(plugins)]
         entries = gather(worker, Limits(60), added, {"method": None if names is None else [*names]})
         entries.sort(key=lambda entry: (family_rank(entry.facts.get("family", "")), entry.name))
-        found, outcomes = _run(Comparison(contest, worker, seconds), entries)
-    ranking = rank_by_cost(outcomes, tol) if found.reference else rank_by_agreement(outcomes)
+        known = None if changed else _known_answer(questions, problem)
+        found, outcomes = Comparison(contest, worker, seconds).run(entries, known)
+    ranking = rank_by_cost(outcomes, tol) if found.reference else rank_by_agreement(outcomes, tol)
     facts = {
         "recommended": ranking.recommended,
         "recommendation": ranking.recommendation,
@@ -101,29 +104,33 @@ def compare(
     return ranking.table
 
 
-def _as_the_case_asks(name: str, model: Model, quantity: str) -> Problem:
-    """The case's own first question of this quantity, put to ``model``."""
-    asked = (q.problem for q in get_case(name).questions() if q.problem.quantity == quantity)
-    first = next((problem for problem in asked if problem.model.names == model.names), None)
-    if first is None:
-        return pose(model, quantity)
-    return pose(model, quantity, first.times, target=first.target, observable=first.observable)
+def _own_questions(source: ModelSource, quantity: str) -> list[Question]:
+    """The questions of this quantity that a case asks of the model that its name stands for."""
+    if isinstance(source, Model) or not is_case_name(source):
+        return []
+    case = get_case(os.fspath(source))
+    model = _essence(case.model())
+    asked = (question for question in case.questions() if question.problem.quantity == quantity)
+    return [question for question in asked if _essence(question.problem.model) == model]
 
 
-def _run(comparison: Comparison, entries: Sequence[Entry]) -> tuple[Found, dict[str, Outcome]]:
-    refusals = {entry.name: comparison.refusal(entry) for entry in entries}
-    outcomes = {name: outcome for name, outcome in refusals.items() if outcome}
-    entrants = [entry for entry in entries if entry.name not in outcomes]
-    if not entrants:
-        reasons = [f"{name} {outcome.row['reason']}" for name, outcome in outcomes.items()]
-        raise NotApplicableError(f"no method applies: {'; '.join(reasons[:3])}")
-    with progress_bar("methods", len(entrants) + 1) as advance:
-        found = comparison.find_reference(entrants)
-        advance("reference")
-        for done, entry in enumerate(entrants):
-            outcomes[entry.name] = comparison.outcome(entry, found.reference, len(entrants) - done)
-            advance(entry.name)
-    return found, {entry.name: outcomes[entry.name] for entry in entries}
+def _essence(model: Model) -> object:
+    """All that a model's law depends on."""
+    if isinstance(model, Diffusion):
+        return model.start, model.drift, model.variance
+    return model.species, model.parameters, model.joint_start, model.channels, model.resets
+
+
+def _known_answer(questions: Sequence[Question], problem: Problem) -> Found | None:
+    for question in questions:
+        own = question.problem
+        if (own.times, own.target, own.observable) == (
+            problem.times,
+            problem.target,
+            problem.observable,
+        ):
+            return Found(question.exact(), "the case")
+    return None
 
 
 def _note(found: Found) -> str:
@@ -132,8 +139,8 @@ def _note(found: Found) -> str:
             f"no reference is within reach ({found.origin}), so no error is known; "
             "the differences show only how far the methods agree"
         )
-    bound = found.reference.answer.error_bound
-    return f"errors are measured against a tighter solve by {found.origin}, good to {bound:.1g}"
+    kind, bound = found.reference.kind, found.reference.answer.error_bound or 0.0
+    return f"errors are measured against a {kind} by {found.origin}, good to {bound:.1g}"
 
 
 def _report(

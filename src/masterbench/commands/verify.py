@@ -130,7 +130,8 @@ def _reference(
         law = answer_with(_SOLVER_OF[problem.quantity], problem, replace(settings, tol=wanted))
     except (SolveError, NotApplicableError) as error:
         if not table.sampled or not problem.times or tol is not None:
-            raise type(error)(f"there is no exact law to judge by: {error}") from None
+            kind = SolveError if isinstance(error, SolveError) else NotApplicableError
+            raise kind(f"there is no exact law to judge by: {error}") from None
         law = _exact_samples(problem, settings, 2 * size, str(error))
     assert isinstance(law, Distribution)
     unbounded = law.error_bound is None and law.samples is None

@@ -6,7 +6,6 @@ import csv
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +16,17 @@ MAX_TABLE_BYTES = 512 * 2**20
 
 _DELIMITERS = "\t;,| "
 _COMMENT = re.compile(r"%|//|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_IGNORED_LINE = re.compile(rf"^(?:(?:{_COMMENT.pattern}).*|[ \t]+$)", re.MULTILINE)
 _LINES_SEARCHED_FOR_HEADER = 200
-_ROWS_AT_ONCE = 50_000
+_BLOCK_LENGTH = 2**20
+_ROWS_AT_ONCE = 250  # rows that die young cost the garbage collector nothing
+_MOST_REMEMBERED = 100_000
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*")
 _SPELLINGS = str.maketrans({"\u2212": "-", "d": "e", ",": "."})
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+_Row = tuple[int, list[str]]  # the number of the line, and its cells
 
 
 class DelimitedText:
@@ -38,7 +38,7 @@ class DelimitedText:
 
     def __init__(self, text: str, is_name: Callable[[str], bool]) -> None:
         self._text = text
-        top = list(itertools.islice(_lines(text), _LINES_SEARCHED_FOR_HEADER))
+        top = next(_blocks(text)).split("\n")[:_LINES_SEARCHED_FOR_HEADER]
         self._skip, self._delimiter, self.header = _find_header(top, is_name)
         while self.header and not self.header[-1]:
             self.header.pop()
@@ -54,13 +54,14 @@ class DelimitedText:
         rows, width = self._rows(), self._width + self._row_names
         while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
             for line, cells in chunk:
-                if len(cells) != width and "".join(cells[width:]).strip():
+                if len(cells) == width:
+                    continue
+                if "".join(cells[width:]).strip():
                     raise InputError(
                         f"line {line} has {len(cells)} cells, not {width}; "
                         + ("decimal commas need ; between cells" if self.header else "add a header")
                     )
-                if len(cells) < width:
-                    cells += [""] * (width - len(cells))
+                cells += [""] * (width - len(cells))
             for index, reader in readers.items():
                 reader.add(chunk, index + self._row_names)
         return {index: reader.finished() for index, reader in readers.items()}
@@ -69,22 +70,28 @@ class DelimitedText:
         return shorten(self.header[index]) if self.header else "1"
 
     def _rows(self) -> Iterator[_Row]:
-        lines = itertools.islice(_lines(self._text), self._skip, None)
+        blocks = _blocks(self._text)
         if self._delimiter == " ":
-            lines = (line.replace("\t", " ").strip() for line in lines)
-        lines = ("" if _COMMENT.match(line) or line.isspace() else line for line in lines)
+            blocks = (block.replace("\t", " ") for block in blocks)
+        cleaned = (_IGNORED_LINE.sub("", block).split("\n") for block in blocks)
+        lines = itertools.islice(itertools.chain.from_iterable(cleaned), self._skip, None)
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
         try:
             for cells in reader:
                 # A lone "" is a missing value, and a row of delimiters is a blank one.
                 if ("".join(cells).strip() or cells == [""]) and cells != self.header:
-                    yield _Row(self._skip + reader.line_num, cells)
+                    yield self._skip + reader.line_num, cells
         except csv.Error as error:
             raise InputError(f"line {self._skip + reader.line_num}: {error}") from None
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (match[0] for match in re.finditer(r"^.*", text, re.MULTILINE))
+def _blocks(text: str) -> Iterator[str]:
+    """Runs of whole lines, so that a large file is never held as a list of them."""
+    start = 0
+    while (end := text.find("\n", start + _BLOCK_LENGTH)) >= 0:
+        yield text[start:end]
+        start = end + 1
+    yield text[start:]
 
 
 def _has_content(line: str) -> bool:
@@ -139,12 +146,17 @@ def _delimiter_beside_one_column(line: str) -> str:
 
 def _starts_with_row_names(rows: Iterator[_Row], width: int) -> bool:
     """Whether the rows have a first cell with no heading: a word, or 1, 2, 3 and so on."""
-    top = [row.cells for row in itertools.islice(rows, 20)]
-    if not top or not all(len(cells) == width + 1 and cells[-1].strip() for cells in top):
+    top = [cells for _, cells in itertools.islice(rows, 20)]
+    if not top or not all(_filled(cells) == width + 1 for cells in top):
         return False
     labels = [cells[0].strip() for cells in top]
     counted = labels == [str(number) for number in range(1, len(top) + 1)]
     return counted or not any(_NUMBER.fullmatch(label.lower()) for label in labels)
+
+
+def _filled(cells: list[str]) -> int:
+    """The number of cells, without the empty ones at the end."""
+    return max((place for place, cell in enumerate(cells, 1) if cell.strip()), default=0)
 
 
 class _Column:
@@ -153,13 +165,16 @@ class _Column:
         self.parts: list[Floats] = []
         self.doubtful: InputError | None = None
         self.bare = False
+        self.known: dict[str, float] = {}
 
     def add(self, rows: list[_Row], index: int) -> None:
-        known: dict[str, float] = {}
-        for line, cells in rows:
-            if cells[index] not in known:
-                known[cells[index]] = self.number(cells[index].strip(), line)
-        self.parts.append(np.array([known[cells[index]] for _, cells in rows]))
+        known = self.known = self.known if len(self.known) < _MOST_REMEMBERED else {}
+        column = [cells[index] for _, cells in rows]
+        if not known.keys() >= set(column):
+            for (line, _), cell in zip(rows, column, strict=True):
+                if cell not in known:
+                    known[cell] = self.number(cell.strip(), line)
+        self.parts.append(np.fromiter(map(known.__getitem__, column), np.float64))
 
     def finished(self) -> Floats:
         # 1.000 is 1 where every count has such decimals, and may be 1000 where some have none.
@@ -188,7 +203,7 @@ class _Column:
         value = float(text) / (100 if percent else 1)
         if not abs(value) <= 2**53:
             raise self.fault(line, cell, "is past the limit of 2^53")
-        if self.whole and not is_count(value):
+        if self.whole and not (value.is_integer() or is_count(value)):
             raise self.fault(line, cell, "is no whole number")
         return value
 

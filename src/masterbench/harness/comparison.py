@@ -13,8 +13,8 @@ import numpy as np
 from masterbench.answer import Answer, Distribution
 from masterbench.averages import average
 from masterbench.case import Question, Reference
-from masterbench.claims import Exact
-from masterbench.errors import InputError, SolveError
+from masterbench.claims import Claim, Exact, Unbiased
+from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Method
 from masterbench.problem import Problem
 from masterbench.registry import get_method
@@ -26,6 +26,7 @@ from .answer_files import pack
 from .catalog import Entry
 from .cell import Outcome, bare_outcome, describe_claim, examine
 from .profiles import Profile
+from .progress import progress_bar
 from .verdict import at_limit
 from .worker import Limits, Worker, WorkerError, WorkerTimeoutError
 
@@ -41,7 +42,9 @@ _FIRST_CHOICES = ("fsp", "gth", "uniformization")
 _TIGHTEST = 1e-12
 _MOST_REFERENCE_STATES = 1_000_000
 _SHARE_OF_REFERENCE = 1 / 3
-_WORK_A_SECOND = 5e8  # half of what a second holds, as a solve is run twice to time it warm
+_RESERVE = 0.25
+_FEWEST_SAMPLES = 200
+_WORK_A_SECOND = 2.5e8  # a quarter of what fits, as a solve is repeated to time it warm
 
 
 class Found(NamedTuple):
@@ -67,40 +70,60 @@ class Comparison:
     def __init__(self, contest: Contest, worker: Worker, budget: float) -> None:
         self.contest, self.worker, self.left = contest, worker, budget
 
-    def refusal(self, entry: Entry) -> Outcome | None:
-        """The outcome of a method that cannot take part."""
+    def run(
+        self, entries: Sequence[Entry], known: Found | None
+    ) -> tuple[Found, dict[str, Outcome]]:
+        """The reference, unless one is ``known``, and the outcome of each method."""
+        standings = {entry.name: self._standing(entry) for entry in entries}
+        outcomes = {name: s for name, s in standings.items() if isinstance(s, Outcome)}
+        exact = [entry for entry in entries if isinstance(standings[entry.name], Exact)]
+        others = [entry for entry in entries if entry.name not in outcomes and entry not in exact]
+        if not exact and not others:
+            reasons = [f"{name}: {outcome.row['reason']}" for name, outcome in outcomes.items()]
+            raise NotApplicableError(f"no method applies; {'; '.join(reasons[:3])}")
+        with progress_bar("methods", len(exact) + len(others) + 1) as advance:
+            found = known or self._find_reference(exact)
+            advance("reference")
+            # Where the exact law is out of reach, the exact methods get only what time is left.
+            others.sort(key=lambda entry: not isinstance(standings[entry.name], Unbiased))
+            for group in [exact + others] if found.reference else [others, exact]:
+                reserve = _RESERVE * self.left if exact and group is others else 0.0
+                for done, entry in enumerate(group):
+                    # Most methods need far less than an equal share, so each may take several.
+                    share = (self.left - reserve) * 3 / (len(group) - done + 2)
+                    outcomes[entry.name] = self._outcome(entry, found.reference, share)
+                    advance(entry.name)
+        return found, {entry.name: outcomes[entry.name] for entry in entries}
+
+    def _standing(self, entry: Entry) -> Claim | Outcome:
+        """What the method claims here, or the outcome of one that cannot take part."""
         if entry.failure:
             return bare_outcome(*entry.failure)
         try:
-            reason = self.worker.call(Limits(60), _refusal, entry, self.contest.problem)
+            claim = self.worker.call(Limits(60), _claim, entry, self.contest.problem)
         except WorkerError as error:
             return _failed(error)
-        return bare_outcome("not-applicable", reason) if reason else None
+        return bare_outcome("not-applicable", claim) if isinstance(claim, str) else claim
 
-    def find_reference(self, entries: Sequence[Entry]) -> Found:
-        """The answer of the first exact method that bounds its error well below the tolerance."""
-        ranked = sorted(entries, key=lambda e: (*_FIRST_CHOICES, e.name).index(e.name))
+    def _find_reference(self, exact: Sequence[Entry]) -> Found:
+        """The answer of the first method that bounds its error well below the tolerance."""
+        ranked = sorted(exact, key=lambda e: (*_FIRST_CHOICES, e.name).index(e.name))
         reserve = self.left * (1 - _SHARE_OF_REFERENCE)
-        causes = []
         for entry in (entry for entry in ranked if entry.name != "auto"):
-            if self.left <= reserve:
-                break
             try:
                 found = self._within(self.left - reserve, _bounded, entry)
             except WorkerError as error:
                 found = str(_failed(error).row["reason"])
             if isinstance(found, Reference):
                 return Found(found, entry.name)
-            causes += [f"{entry.name}: {found}"] if found else []
-        return Found(None, causes[0] if causes else "no method that applies bounds its error")
+            # What is too large for the first choice is too large for the rest.
+            if found or self.left <= reserve:
+                return Found(None, f"{entry.name}: {found or 'gives no bound'}")
+        return Found(None, "no method that applies bounds its error")
 
-    def outcome(self, entry: Entry, reference: Reference | None, still_to_run: int) -> Outcome:
-        # Most methods need far less than an equal share, so each may take several.
-        share = self.left * 4 / (still_to_run + 3)
+    def _outcome(self, entry: Entry, reference: Reference | None, seconds: float) -> Outcome:
         try:
-            if reference is None:
-                return self._within(share, _unchecked, entry)
-            return self._within(share, _examined, entry, reference)
+            return self._within(seconds, _affordable, entry, reference)
         except WorkerError as error:
             return _failed(error)
 
@@ -118,8 +141,6 @@ class Comparison:
 
 
 def _failed(error: WorkerError) -> Outcome:
-    if isinstance(error.cause, InputError):
-        return bare_outcome("error", str(error.cause))
     if not isinstance(error, WorkerTimeoutError):
         return bare_outcome("error", str(error))
     outcome = bare_outcome("limit", f"{LIMITS['budget']}; raise --budget")
@@ -141,8 +162,31 @@ def _method(entry: Entry) -> Method:
         return get_method(entry.name, [entry.plugin] if entry.plugin else [])
 
 
-def _refusal(entry: Entry, problem: Problem) -> str | None:
-    return _method(entry).refusal(problem, Settings())
+def _claim(entry: Entry, problem: Problem) -> Claim | str:
+    """The method's claim, or why it does not apply."""
+    method = _method(entry)
+    settings = method.configure(Settings())
+    with compiling():  # the first look at a model's structure may import SymPy
+        return method.refusal(problem, settings) or method.claim(
+            method.native_problem(problem), settings
+        )
+
+
+def _affordable(
+    contest: Contest, work: float, entry: Entry, reference: Reference | None
+) -> Outcome:
+    """The outcome, with fewer samples if a sampler cannot draw them all in its time."""
+    while True:
+        if reference is None:
+            outcome = _unchecked(contest, work, entry)
+        else:
+            outcome = _examined(contest, work, entry, reference)
+        row = outcome.row
+        sampler = row["claim"] == "unbiased" or row["reason"].startswith("sampling")
+        if not (sampler and row["limit"] == "work") or contest.samples <= _FEWEST_SAMPLES:
+            row["reason"] = row["reason"].replace("--max-work", "--budget")
+            return outcome
+        contest = replace(contest, samples=contest.samples // 4)
 
 
 def _bounded(contest: Contest, work: float, entry: Entry) -> Reference | str:
@@ -195,7 +239,7 @@ def _unchecked(contest: Contest, work: float, entry: Entry) -> Outcome:
         answer, seconds, compiled = timed(lambda: answer_with(method, problem, settings), 0.02)
     except SolveError as error:
         outcome = bare_outcome(*at_limit(method, error.limit, str(error))[:2])
-        outcome.row["limit"] = error.limit
+        outcome.row |= {"limit": error.limit, "claim": describe_claim(claim)}
         return outcome
     notice = "; ".join(answer.warnings)
     outcome = bare_outcome("limit", notice if answer.limit else LIMITS["unchecked"])

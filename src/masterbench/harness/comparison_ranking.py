@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ def _cost(outcome: Outcome, tol: float) -> dict[str, Any]:
     return {"seconds_at_tol": min(reached), "estimated": False} if reached else {}
 
 
-def rank_by_agreement(outcomes: Mapping[str, Outcome]) -> Ranking:
+def rank_by_agreement(outcomes: Mapping[str, Outcome], tol: float) -> Ranking:
     """Set each answer against that of the method which claims the most."""
     rows = {name: {"method": name} | outcome.row for name, outcome in outcomes.items()}
     answers = {name: unpack(o.answer) for name, o in outcomes.items() if o.answer is not None}
@@ -92,20 +91,26 @@ def rank_by_agreement(outcomes: Mapping[str, Outcome]) -> Ranking:
             _table(list(rows.values()), ["seconds"]), None, "no method reached an answer", {}
         )
 
-    def trust(name: str) -> tuple[Any, ...]:
-        row = rows[name]
-        claim = _BY_TRUST.index(row["claim"].split()[0].rstrip(","))
-        return name == "auto", row["limit"] != "unchecked", claim, row["seconds"]
-
-    order = sorted(answers, key=trust)
-    anchor = order[0]
-    agreement: dict[str, dict[str, float]] = {name: {} for name in order}
-    for first, second in itertools.combinations(order, 2):
+    agreement: dict[str, dict[str, float]] = {name: {} for name in answers}
+    noises: dict[str, dict[str, float]] = {name: {} for name in answers}
+    for first, second in itertools.combinations(answers, 2):
         difference, noise = _difference(answers[second], answers[first])
         agreement[first][second] = agreement[second][first] = difference
-        if first == anchor:
-            rows[second] |= {"difference": difference, "noise": noise}
-    rows[anchor]["difference"] = 0.0
+        noises[first][second] = noises[second][first] = noise
+
+    def distrust(name: str) -> tuple[Any, ...]:
+        row = rows[name]
+        claim = _BY_TRUST.index(row["claim"].split()[0].rstrip(","))
+        confirmed = any(d <= 2 * tol for other, d in agreement[name].items() if other != "auto")
+        cost = row["seconds"] / (row["samples"] or 1)
+        return name == "auto", row["limit"] != "unchecked", claim, not confirmed, cost
+
+    anchor = min(answers, key=distrust)
+    for name in answers:
+        rows[name] |= {
+            "difference": agreement[anchor].get(name, 0.0),
+            "noise": noises[anchor].get(name),
+        }
     text = f"use {anchor}, which claims the most ({rows[anchor]['claim']}) but is unchecked here"
     if rivals := {name: d for name, d in agreement[anchor].items() if name != "auto"}:
         nearest = min(rivals, key=rivals.__getitem__)
@@ -114,24 +119,28 @@ def rank_by_agreement(outcomes: Mapping[str, Outcome]) -> Ranking:
 
 
 def _difference(one: Answer, other: Answer) -> tuple[float, float]:
-    """The error of one answer if the other were exact, and what sampling alone gives of it.
-
-    Laws are compared species by species, as two joint samples rarely share a state.
-    """
-    pairs: list[tuple[Answer, Answer]] = [(one, other)]
-    if isinstance(one, Distribution) and isinstance(other, Distribution):
-        pairs = [(_one_species(one, i), _one_species(other, i)) for i in range(one.states.shape[1])]
-    elif isinstance(other, Density) and other.edges is not None:
-        pairs = [(other, one)]  # only point values can be interpolated
-    measured = [(measure(a, Reference(b)), measure(b, Reference(b))) for a, b in pairs]
-    return max(a.error for a, _ in measured), max(math.hypot(a.noise, b.noise) for a, b in measured)
+    """The error of one answer if the other were exact, and what sampling alone gives of it."""
+    laws = isinstance(one, Distribution) and isinstance(other, Distribution)
+    if laws and (one.samples or other.samples):
+        return _largest_gap(one, other)
+    if isinstance(other, Density) and other.edges is not None:
+        one, other = other, one  # point values interpolate better than a histogram
+    errors, own = measure(one, Reference(other)), measure(other, Reference(other))
+    return errors.error, math.hypot(errors.noise, own.noise)
 
 
-def _one_species(law: Distribution, column: int) -> Distribution:
-    counts, probabilities = marginal(
-        replace(law, probabilities=np.nan_to_num(law.probabilities)), column
-    )
-    return Distribution(counts.astype(np.int64)[:, None], probabilities, samples=law.samples)
+def _largest_gap(one: Any, other: Any) -> tuple[float, float]:
+    """Kolmogorov's distance, for the worst species. Noise would swamp the total variation."""
+    gaps = []
+    for column in range(one.states.shape[1]):
+        (first, ours), (second, theirs) = marginal(one, column), marginal(other, column)
+        counts = np.union1d(first, second)
+        excess = np.zeros((len(ours), len(counts)))
+        excess[:, np.searchsorted(counts, first)] += np.nan_to_num(ours)
+        excess[:, np.searchsorted(counts, second)] -= np.nan_to_num(theirs)
+        gaps.append(float(np.abs(excess.cumsum(axis=1)).max()))
+    variance = sum(1 / law.samples for law in (one, other) if law.samples)
+    return max(gaps), math.sqrt(variance * math.log(4 * len(gaps) * len(one.probabilities)) / 2)
 
 
 def _table(rows: list[dict[str, Any]], order: list[str]) -> pd.DataFrame:
