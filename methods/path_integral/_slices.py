@@ -1,156 +1,204 @@
-"""One time slice of the Onsager-Machlup integral, and the path that makes its action least."""
+"""Products of time slices 1 + Q dt, and their limit for ever thinner slices."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
-from masterbench.arrays import Floats
-from masterbench.errors import InputError, SolveError
+from masterbench.arrays import Floats, Ints
+from masterbench.errors import SolveError
 from masterbench.jit import kernel
-from masterbench.model import Diffusion
-from masterbench.numerics.diffusions import Process
-from masterbench.numerics.tape import Tape
+from masterbench.model.expression import Expr
+from masterbench.model.operator import ONE
+from masterbench.problem import Problem
+from masterbench.settings import Settings
 
-from ._lamperti import Chart, Lamperti
+from ._schedule import schedule_of
 
-_SPREADS = 8.5
-_NODES_A_SPREAD = 1.25
+_LARGEST_DENSE = 2000
+_WORK_IN_ONE_CALL = 2e8
+_MOST_LEVELS = 24
+_LEVELS_IN_EXTRAPOLATION = 8
+
+Reader = Callable[[Floats, float], Floats]
 
 
-class Action:
-    """The action of a slice, with drift a and variance v taken at kappa y' + (1 - kappa) y:
+class Sliced(NamedTuple):
+    """One row of ``values`` a time. ``last`` is the last vector of coefficients.
 
-    (y' - y - (a - kappa v') dt)^2 / (2 v dt) + (kappa a' - kappa^2 v'' / 2) dt + log(2 pi v dt) / 2
+    ``order`` is the measured order of the plain product in 1/slices, and ``error`` an estimate.
     """
 
-    def __init__(self, coordinate: Lamperti, kappa: float) -> None:
-        self.kappa, process, slope = kappa, coordinate.process, coordinate.slope
-        drift, variance = coordinate.drift, coordinate.variance
-        jacobian = kappa * slope(drift) - kappa**2 / 2 * slope(slope(variance))
-        outputs = [drift - kappa * slope(variance), variance, jacobian]
-        self.coefficients = Tape([process.graph.time, process.x], outputs)
-        self.steady = not process.model.time_dependent
+    values: Floats
+    last: Floats
+    slices: int
+    order: float | None = None
+    error: float | None = None
 
-    def of(self, time: Floats | float, between: Floats, jump: Floats, length: float) -> Floats:
-        """The action, from the x at which the coefficients are taken and the jump in y."""
-        drift, variance, jacobian = self.coefficients(time, between)
+
+class Slices:
+    def __init__(self, problem: Problem, matrices: Mapping[Expr, Any], settings: Settings) -> None:
+        self._times, self._settings, self._work = problem.times, settings, 0.0
+        factors = [factor for factor in matrices if factor != ONE]
+        self._schedule = schedule_of(problem.network, factors, problem.times[-1], settings)
+        self._matrices = [matrices[factor] for factor in (ONE, *factors)]
+        entries = [matrix.tocoo() for matrix in self._matrices]
+        rows, columns, values = (
+            np.concatenate([getattr(entry, key) for entry in entries])
+            for key in ("row", "col", "data")
+        )
+        order, self._size = np.argsort(rows, kind="stable"), entries[0].shape[0]
+        self._table = (
+            np.searchsorted(rows[order], np.arange(self._size + 1)).astype(np.uint64),
+            columns[order].astype(np.uint32),
+            np.repeat(np.arange(len(entries), dtype=np.uint32), [e.nnz for e in entries])[order],
+            values[order],
+        )
+        self._slice_work = 1.5 * len(values) + 3 * self._size + 100 * len(factors) + 5
+        self._fastest = np.array([abs(matrix.diagonal()).max() for matrix in self._matrices])
+
+    def _speed(self, start: float, end: float) -> float:
+        rates = abs(self._schedule.along(np.linspace(start, end, 16, endpoint=False))).max(axis=0)
+        return float(self._fastest @ np.r_[1.0, rates])
+
+    def plain(self, start: Floats, read: Reader, slices: int) -> Sliced:
+        """The product of about so many equal slices; each of the times ends one."""
+        horizon = self._times[-1]
+        spans = self._schedule.spans(0.0, horizon)
+        needed = horizon * max((self._speed(a, b) for _, a, b in spans), default=0.0)
+        if slices < needed * (1 - 1e-9):
+            raise SolveError(
+                f"{slices:,} slices are too wide for the fastest reaction, so their product is "
+                f"unstable; take at least {math.ceil(needed):,}, or leave the option out",
+                limit="wide slices",
+            )
+        cuts = zip((0.0, *self._times), self._times, strict=False)
+        plan = [
+            [(a, b, math.ceil(slices * (b - a) / horizon - 1e-9) or 1)] if a < b else []
+            for a, b in cuts
+        ]
+        return self._product(start, read, plan, 1)
+
+    def extrapolated(self, start: Floats, read: Reader) -> Sliced:
+        """The error is a power series in the slices' width, so Neville's scheme removes it."""
+        least = 1 if len(self._matrices) == 1 else 4
+        plan = [
+            [
+                (a, b, max(least, math.ceil(min(self._speed(a, b) * (b - a), 1e300))))
+                for _, a, b in self._schedule.spans(before, time)
+            ]
+            for before, time in zip((0.0, *self._times), self._times, strict=False)
+        ]
+        self._require(
+            ahead=sum(self._cost(k * n) for row in plan for *_, n in row for k in (1, 2, 3))
+        )
+        plain: dict[int, Floats] = {}
+        tableau: list[Floats] = []
+        best, calm = None, 0
+        for multiple in _multiples():
+            found = self._product(start, read, plan, multiple)
+            earlier, row = list(plain)[::-1], [found.values]
+            for coarser, value in zip(
+                earlier, tableau[: _LEVELS_IN_EXTRAPOLATION - 1], strict=False
+            ):
+                row.append(row[-1] + (row[-1] - value) * coarser / (multiple - coarser))
+            error = distance(row[-1], tableau[-1]) if tableau else math.inf
+            plain[multiple], tableau = found.values, row
+            if best is None or not error > (best.error or 0.0):
+                best = found._replace(values=row[-1], order=_order(plain), error=error)
+            calm = calm + 1 if error <= self._settings.tol else 0
+            if calm == 2 or not np.isfinite(found.values).all():
+                break
+        assert best is not None
+        return best
+
+    def _cost(self, slices: int) -> float:
+        return min(slices * self._slice_work, self._squaring_work(slices)) + 5e4
+
+    def _squaring_work(self, slices: int) -> float:
+        if len(self._matrices) > 1 or self._size > _LARGEST_DENSE:
+            return math.inf
+        return slices.bit_length() * (0.05 * self._size**3 + 5 * self._size**2 + 1e4)
+
+    def _require(self, done: float = 0.0, ahead: float = 0.0) -> None:
+        self._work += done
+        self._settings.require_work(self._work + ahead, "multiplying the slices", "use fsp")
+
+    def _product(
+        self,
+        start: Floats,
+        read: Reader,
+        plan: Sequence[Sequence[tuple[float, float, int]]],
+        k: int,
+    ) -> Sliced:
+        counts = [k * count for row in plan for *_, count in row]
+        self._require(sum(map(self._cost, counts)))
+        vector, values = start.copy(), []
         with np.errstate(all="ignore"):
-            spread = variance * length
-            action = (jump - drift * length) ** 2 / (2 * spread) + np.log(2 * np.pi * spread) / 2
-            # A drift that is singular at a wall must not make mass there.
-            action += np.maximum(jacobian * length, -1.0)
-        return np.where(np.isnan(action), np.inf, action)
+            for row, time in zip(plan, self._times, strict=True):
+                for begin, end, count in row:
+                    self._advance(vector, begin, (end - begin) / (k * count), k * count)
+                values.append(read(vector, time))
+        return Sliced(np.array(values), vector, sum(counts))
 
-
-class Transfer:
-    """The integral over ``slices`` equal slices up to ``horizon``, one convolution at a time.
-
-    The grid in y resolves one slice's Gaussian, so that the trapezoidal rule is exact to rounding.
-    """
-
-    def __init__(self, action: Action, chart: Chart, horizon: float, slices: int) -> None:
-        self._action, self._chart, self._slices = action, chart, slices
-        self._length = length = horizon / slices
-        low, high = chart.ends
-        x = chart.position(np.linspace(low, high, 202)[1:-1])
-        drift, variance, _ = action.coefficients(
-            (np.linspace(0.5, slices - 0.5, 9) * length)[:, None], x
+    def _advance(self, vector: Floats, begin: float, width: float, count: int) -> None:
+        if self._squaring_work(count) < count * self._slice_work:
+            # Squaring 1 + E as 2 E + E^2 keeps the digits of a thin slice.
+            change = self._matrices[0].toarray() * width
+            while count:
+                if count % 2:
+                    vector += change @ vector
+                if count := count // 2:
+                    change = 2 * change + change @ change
+                    change[abs(change) < 1e-150] = 0
+            return
+        run = int(
+            np.clip(_WORK_IN_ONE_CALL / self._slice_work, 1, 2**20 // len(self._matrices) + 1)
         )
-        weakest = max(float(np.nanmin(variance)), 1e-3 * float(np.nanmedian(variance)))
-        self._step = min(math.sqrt(weakest * length) / _NODES_A_SPREAD, (high - low) / 32)
-        self._nodes = math.ceil((high - low) / self._step)
-        shift = float(np.nanquantile(abs(drift), 0.9)) * length
-        reach = _SPREADS * math.sqrt(float(np.nanmax(variance)) * length) + 2 * shift
-        self._reach = min(math.ceil(reach / self._step), self._nodes)
-        entries = self._nodes * (2 * self._reach + 1)
-        building = entries * (40 + action.coefficients.cost)
-        self.entries = entries
-        self.work = 100 * entries + (
-            building + slices * entries if action.steady else slices * (building + 5e4)
-        )
-
-    def density(self) -> tuple[Floats, Floats, Floats]:
-        """The grid, the density in y at the horizon, and the most that ever lay on either end."""
-        action, length, (low, high) = self._action, self._length, self._chart.ends
-        y = low + (np.arange(self._nodes) + 0.5) * (step := (high - low) / self._nodes)
-        jumps = step * np.arange(self._reach, -self._reach - 1, -1)
-        between = self._chart.position((y[:, None] - (1 - action.kappa) * jumps).clip(low, high))
-        first = self._chart.position(action.kappa * y)
-        density = np.exp(-action.of(length / 2, first, y, length))
-        rims = density[[0, -1]]
-        batches = [self._slices - 1] if action.steady else [1] * (self._slices - 1)
-        for done, count in enumerate(batches, 1):
-            weights = step * np.exp(-action.of((done + 0.5) * length, between, jumps, length))
-            density = _convolve(weights, density, count, rims)
-        return y, density, rims
+        for first in range(0, count, run):
+            rates = np.full((min(run, count - first), len(self._matrices)), width)
+            if len(self._matrices) > 1:
+                rates[:, 1:] *= self._schedule.along(
+                    begin + width * (first + np.arange(len(rates)))
+                )
+            _multiply(*self._table, rates, vector)
 
 
-@kernel(fastmath={"reassoc", "contract"})
-def _convolve(weights: Floats, density: Floats, count: int, rims: Floats) -> Floats:
-    nodes, band = weights.shape
-    padded, result = np.zeros(nodes + band - 1), density.copy()
-    for _ in range(count):
-        for node in range(nodes):
-            padded[band // 2 + node] = result[node] if result[node] > 1e-280 else 0.0
-        for node in range(nodes):
-            total, window = 0.0, padded[node : node + band]
-            for offset in range(band):
-                total += weights[node, offset] * window[offset]
-            result[node] = total
-        rims[0], rims[1] = max(rims[0], result[0]), max(rims[1], result[-1])
-    return result
+def _multiples() -> Iterator[int]:
+    """1, 2, 3, 4, 6, 8, 12 and so on: cheaper than doubling, and nearly as stable."""
+    yield 1
+    for level in range(_MOST_LEVELS):
+        yield (2 + level % 2) << level // 2
 
 
-def most_probable_path(
-    model: Diffusion, time: float, end: float, *, kappa: float = 0.5, slices: int = 200
-) -> tuple[Floats, Floats, float]:
-    """The times, the positions and the action of the likeliest path from the start to ``end``.
+def distance(a: Floats, b: Floats) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(abs(a - b) / np.maximum(abs(a), 1), nan=np.inf).max())
 
-    With kappa = 1/2 it is the centre of the most probable narrow tube, whose width follows the
-    noise. With kappa = 0 the Jacobian term is absent, as in the weak-noise limit. The best of
-    three local minima is returned; the action leaves out the slices' constant normalisation.
-    """
-    if not (0 < time < math.inf and 0 <= kappa <= 1 and slices >= 2):
-        raise InputError(
-            "a path needs a positive time, a kappa from 0 to 1, and two slices or more"
-        )
-    process = Process(model, time)
-    if not process.walls[0] < end < process.walls[1]:
-        raise InputError(f"no path reaches {end:g}: the range is {process.walls}")
-    coordinate = Lamperti(process)
-    action, last, length = Action(coordinate, kappa), coordinate.level(end), time / slices
-    low, high = coordinate.swept(seen := process.survey([time]), 0, len(seen.edges))
-    margin = (high - low + abs(last)) / 2
-    chart = coordinate.chart(min(low, last) - margin, max(high, last) + margin)
-    times = np.linspace(0, time, slices + 1)
-    unit, nudge = math.sqrt(length), 1e-5 * math.sqrt(length)
 
-    def levels(kicks: Floats) -> Floats:
-        # In its increments, the action's kinetic part is a plain sum of squares.
-        return np.append(0.0, np.cumsum(unit * (kicks - kicks.mean()) + last / slices))
+def _order(plain: Mapping[int, Floats]) -> float | None:
+    """From the last three counts of slices that double."""
+    top = max((k for k in plain if k % 4 == 0 and k // 4 in plain), default=None)
+    if top is None:
+        return None
+    coarse, fine = (distance(plain[top // k], plain[top // (2 * k)]) for k in (2, 1))
+    return math.log2(coarse / fine) if 1e-13 < fine < math.inf and 0 < coarse < math.inf else None
 
-    def cost(kicks: Floats) -> tuple[float, Floats]:
-        y = levels(kicks)
-        before = y[:-1] + nudge * np.array([0, 1, -1, 0, 0])[:, None]
-        after = y[1:] + nudge * np.array([0, 0, 0, 1, -1])[:, None]
-        between = chart.position((kappa * after + (1 - kappa) * before).clip(*chart.ends))
-        parts = action.of(times[1:] - length / 2, between, after - before, length).clip(max=1e100)
-        by_level = (np.append(parts[1, 1:] - parts[2, 1:], 0.0) + parts[3] - parts[4]) / (2 * nudge)
-        by_kick = unit * np.cumsum(by_level[::-1])[::-1]
-        return float(parts[0].sum()), by_kick - by_kick.mean()
 
-    options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 5000, "maxcor": 30}
-    share = times / time
-    guesses = (np.diff(last * shape) / unit for shape in (share, share**6, 1 - (1 - share) ** 6))
-    tries = (
-        optimize.minimize(cost, g, jac=True, method="L-BFGS-B", options=options) for g in guesses
-    )
-    best = min(tries, key=lambda found: found.fun)
-    y = levels(best.x)
-    if abs(best.jac).max() > 1e-3 * (1 + abs(best.x).max()) or (y != y.clip(*chart.ends)).any():
-        raise SolveError("the action has no minimum within reach of the paths", limit="edge")
-    x = np.concatenate([[model.start], chart.position(y[1:-1]), [end]])
-    return times, x, float(best.fun) - slices * math.log(2 * math.pi * length) / 2
+@kernel
+def _multiply(
+    rows: Ints, columns: Ints, factors: Ints, values: Floats, rates: Floats, vector: Floats
+) -> None:
+    change = np.empty_like(vector)
+    for rate in rates:
+        for row in range(len(vector)):
+            total = 0.0
+            for k in range(rows[row], rows[row + 1]):
+                total += values[k] * rate[factors[k]] * vector[columns[k]]
+            change[row] = total
+        for row in range(len(vector)):
+            value = vector[row] + change[row]
+            vector[row] = 0.0 if abs(value) < 1e-250 else value

@@ -1,0 +1,148 @@
+"""The operator in a path integral's action, and which networks have one of each kind."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.model import Network
+from masterbench.model.evaluation import evaluate
+from masterbench.model.expression import Expr, Number
+from masterbench.model.network import Sparse
+from masterbench.model.operator import Operator, Part, normal_ordered
+from masterbench.model.values import MAX_COUNT
+
+# The shift expands (1 + c)^k, whose coefficients must stay far from overflow.
+LARGEST_SHIFTED_POWER = 200
+
+
+class Summand(NamedTuple):
+    """``weight * factor(t) * x^powers``, one term of a polynomial in the fields."""
+
+    weight: float
+    factor: Expr
+    powers: Sparse
+
+
+Polynomial = list[Summand]
+
+
+def degree(powers: Sparse) -> int:
+    return sum(power for _, power in powers)
+
+
+def lowered(powers: Sparse, index: int) -> Sparse:
+    """The monomial with one factor of ``index`` less."""
+    return tuple((i, n - (i == index)) for i, n in powers if (i, n) != (index, 1))
+
+
+def derivative(polynomial: Polynomial, index: int) -> Polynomial:
+    return [
+        Summand(weight * power, factor, lowered(powers, index))
+        for weight, factor, powers in polynomial
+        if (power := dict(powers).get(index))
+    ]
+
+
+@lru_cache(maxsize=2)
+def constants(network: Network) -> dict[int, int]:
+    """The count of each species that starts fixed and that no reaction changes."""
+    start = network.start
+    varying = {i for n in network.structure.active for i, _ in network.channels[n].change}
+    varying.update(np.flatnonzero(start.poisson).tolist(), *(t.indices for t in start.tables))
+    return {i: count for i, count in enumerate(start.fixed.tolist()) if i not in varying}
+
+
+@lru_cache(maxsize=2)
+def operator_of(network: Network) -> Operator:
+    """Q(c, a), with each constant species put in as a number."""
+    whole, known = normal_ordered(network), constants(network)
+    if not known:
+        return whole
+
+    def parts() -> Iterator[Part]:
+        for weight, factor, *sides in whole.parts:
+            ways = math.prod(known[i] - k for i, n in sides[1] if i in known for k in range(n))
+            creation, annihilation = (tuple(p for p in side if p[0] not in known) for side in sides)
+            yield Part(weight * ways, factor, creation, annihilation)
+
+    return Operator(whole.names, parts())
+
+
+def vertices(network: Network) -> dict[Sparse, Polynomial]:
+    """The Doi-shifted operator: for each set of outgoing legs, a polynomial in the fields x.
+
+    One leg gives the drift of the Poisson means, and two legs their noise.
+    """
+    found: dict[Sparse, Polynomial] = defaultdict(list)
+    for weight, factor, creation, annihilation in operator_of(network).shifted(c=1).parts:
+        found[creation].append(Summand(float(weight), factor, annihilation))
+    return dict(found)
+
+
+def reaction_order(network: Network) -> int:
+    """The most particles that one reaction needs, not counting those of constant species."""
+    known = constants(network)
+    orders = (term.orders for term in network.structure.terms)
+    return max((sum(n for i, n in order if i not in known) for order in orders), default=0)
+
+
+def most_legs(network: Network) -> int:
+    """The order of the operator in the derivatives by x."""
+    return max((degree(part.creation) for part in operator_of(network).parts), default=0)
+
+
+def is_poissonian(network: Network) -> bool:
+    """Whether the counts stay independent and Poisson: they start so, and there is no noise."""
+    known = constants(network)
+    sharp = any(index not in known for index in np.flatnonzero(network.start.fixed).tolist())
+    return not sharp and not network.start.tables and most_legs(network) <= 1
+
+
+def why_no_operator(network: Network) -> str | None:
+    reason = network.structure.why_not_polynomial
+    return reason and f"needs polynomial rates; {reason}"
+
+
+def why_no_shift(network: Network) -> str | None:
+    """Why the network has no Doi-shifted operator."""
+    if reason := why_no_operator(network):
+        return reason
+    for term in network.structure.terms:
+        for _, step in term.change:
+            if step > LARGEST_SHIFTED_POWER:
+                label = network.channels[term.channel].label
+                return f"takes bursts of up to {LARGEST_SHIFTED_POWER}; {label} makes {step:,}"
+    known = constants(network)
+    for index in np.flatnonzero(network.lowest < 0).tolist():
+        if index not in known:
+            return f"needs counts that cannot be negative; {network.names[index]} is signed"
+    return None
+
+
+def why_not_mass_action(network: Network) -> str | None:
+    """Why the particles do not react freely: a cap, or a rate that falls as a count rises."""
+    if reason := why_no_operator(network):
+        return reason
+    terms, known = network.structure.terms, constants(network)
+    sizes = Counter(term.channel for term in terms)
+    for term in terms:
+        for index, _ in term.change:
+            if network.highest[index] < MAX_COUNT:
+                return f"needs counts without a max; {network.names[index]} has one"
+        varies = any(index not in known for index, _ in term.orders)
+        if varies and sizes[term.channel] > 1 and _is_negative(term.coefficient):
+            label = network.channels[term.channel].label
+            return f"needs mass action; the propensity of {label} has a negative term"
+    return None
+
+
+def _is_negative(coefficient: Expr) -> bool:
+    if isinstance(coefficient, Number):
+        return coefficient.value < 0
+    return bool((evaluate(coefficient, {}, np.geomspace(1e-6, 1e6, 64)) <= 0).all())

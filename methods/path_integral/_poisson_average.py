@@ -1,0 +1,161 @@
+"""The Poisson law averaged over Ito paths, and the checks of whether the average can be trusted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from masterbench.answer import Answer, Distribution, Moments
+from masterbench.arrays import Floats
+from masterbench.claims import Claim, Exact, Unbiased
+from masterbench.errors import SolveError
+from masterbench.model import Network
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._action import is_poissonian, vertices, why_no_shift, why_not_mass_action
+from ._observables import falling_form
+from ._poisson_ensemble import Ensemble, Paths
+from ._poisson_estimates import Estimate, estimator_for
+from ._taylor import Flow
+
+SIGN_PROBLEM = {
+    "sign problem": "complex paths give terms that cancel, and the noise of their sum can grow "
+    "exponentially with the time, the counts and the number of species",
+}
+RUNAWAY = {
+    "runaway": "with imaginary noise, paths pass near infinity, and the plain average drifts to a "
+    "wrong value while its standard errors stay small",
+}
+_MOST_RUNAWAYS = 1e-3
+_LARGEST_LOG_TERM = 25.0
+_MOST_NOISE = 0.25
+_MOST_KURTOSIS_PER_BATCH = 0.15
+_MOST_WEIGHT_SCORE = 6.0
+
+
+class Average(NamedTuple):
+    """``inflation`` is the variance of the estimate over that of as many direct draws.
+
+    ``runaways`` holds the times at which paths ran away. ``doubt`` says why the standard errors
+    cannot be trusted, and ``ruin`` why the answer is of no use.
+    """
+
+    answer: Answer
+    inflation: float
+    runaways: Floats
+    doubt: str | None
+    ruin: str | None
+
+    def hopeless(self, growth: float) -> bool:
+        """Whether so many times the paths would still give no answer."""
+        return bool(self.runaways.size or self.inflation > growth * (self.answer.samples or 0) / 16)
+
+    def checked(self, advice: str) -> Answer:
+        answer, count, paths = self.answer, len(self.runaways), self.answer.samples or 1
+        if count:
+            message = (
+                f"{count:,} of {paths:,} paths ran away towards infinity, the first at "
+                f"t = {self.runaways.min():.3g}: from then on the average over imaginary noise "
+                f"drifts from the true value, however small its standard errors; {advice}"
+            )
+            if self.ruin or count > _MOST_RUNAWAYS * paths:
+                raise SolveError(message, limit="runaway", answer=answer)
+            answer = warned(answer, "runaway", message)
+        if self.ruin:
+            raise SolveError(f"{self.ruin}; {advice}", limit="sign problem", answer=answer)
+        return warned(answer, "sign problem", self.doubt) if self.doubt else answer
+
+
+def warned(answer: Answer, limit: str, warning: str) -> Answer:
+    return replace(answer, limit=limit, warnings=(*answer.warnings, warning))
+
+
+def why_no_average(network: Network) -> str | None:
+    return why_no_shift(network) or why_not_mass_action(network)
+
+
+def summed_problem(problem: Problem) -> Problem:
+    """Polynomials in the counts come from powers of the fields, and all else from the law."""
+    model, observable = problem.model, problem.observable
+    if isinstance(model, Network) and (
+        (problem.quantity == "moments" and model.rules)
+        or (observable is not None and falling_form(model, observable) is None)
+    ):
+        return Problem(model, "distribution", problem.times)
+    return problem
+
+
+def claim_of(network: Network) -> Claim:
+    return Exact() if is_poissonian(network) else Unbiased()
+
+
+def one_path(problem: Problem, settings: Settings) -> Answer:
+    network, found = problem.network, vertices(problem.network)
+    drift = [found.get(((i, 1),), []) for i in range(len(network.names))]
+    flow, least = Flow(network, drift, problem.times[-1], settings), np.full(len(drift), 1e-30)
+    points = [network.start.poisson[:, None].astype(np.complex128)]
+    for before, time in zip((0.0, *problem.times), problem.times, strict=False):
+        points.append(flow.follow(points[-1], before, time, least))
+    estimator = estimator_for(problem, settings, single=True)
+    means, weights = np.array(points[1:]).real.clip(0) + 0j, np.ones((len(problem.times), 1))
+    sums, _ = estimator.add_up(means, weights + 0j)
+    return estimator.estimate([[sums]], weights.T).answer
+
+
+def average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: int) -> Average:
+    estimator = estimator_for(problem, settings, single=False)
+    is_law = problem.quantity == "distribution"
+
+    def summed(drawn: Paths) -> tuple[tuple[Any, Floats, Floats, bool], float]:
+        fields, logs, runaways = drawn
+        with np.errstate(all="ignore"):
+            heft = logs.real + is_law * (abs(fields) - fields.real).sum(axis=1)
+            usable = heft < _LARGEST_LOG_TERM
+            weights = np.where(usable, np.exp(logs), 0)
+            sums, work = estimator.add_up(np.where(usable[:, None], fields, 0), weights)
+        return (sums, weights.sum(axis=1).real, runaways[runaways < np.inf], not usable.all()), work
+
+    batches = ensemble.sums(paths, summed)
+    runs = [run for batch in batches for run in batch]
+    masses = np.array([sum(run[1] for run in batch) for batch in batches])
+    with np.errstate(all="ignore"):
+        sums = [[run[0] for run in batch] for batch in batches]
+        found = estimator.estimate(sums, masses, samples=ensemble.paths)
+        inflation, doubt, ruin = _judged(found, masses * len(masses) / ensemble.paths)
+    if any(run[3] for run in runs):
+        ruin = f"single paths give terms above {math.exp(_LARGEST_LOG_TERM):.0e}, which must cancel"
+    return Average(found.answer, inflation, np.concatenate([run[2] for run in runs]), doubt, ruin)
+
+
+def _judged(found: Estimate, weights: Floats) -> tuple[float, str | None, str | None]:
+    """``weights`` holds the mean weight of each batch at each time, and should average to 1."""
+    answer, count = found.answer, len(weights)
+    squares = found.deviations.reshape(*weights.shape, -1) ** 2
+    variances = squares.sum(axis=0)
+    spread = weights.std(axis=0, ddof=1) / math.sqrt(count)
+    if found.plain is None:
+        inflation = float((spread**2).max()) * (answer.samples or 0)
+    else:
+        plain = found.plain.sum(axis=1) + 1e-300
+        inflation = float((variances.sum(axis=1) / plain).max()) * (answer.samples or 0)
+    noise = spread
+    if isinstance(answer, Distribution):
+        noise = np.maximum(noise, np.sqrt(variances).sum(axis=1) / 2)
+    elif isinstance(answer, Moments):
+        noise = np.maximum(noise, (np.sqrt(variances) / np.maximum(answer.mean, 1)).max(axis=1))
+    if not noise.max() < _MOST_NOISE:
+        return inflation, None, f"the sampling noise is {noise.max():.2g} of the answer"
+    if (abs(weights.mean(axis=0) - 1) > _MOST_WEIGHT_SCORE * spread + 1e-9).any():
+        return inflation, None, "the weights do not average to 1, so rare paths are missing"
+    shares = squares.sum(axis=2) / (variances.sum(axis=1) + 1e-300)
+    if ((shares**2).sum(axis=0) > _MOST_KURTOSIS_PER_BATCH).any():
+        return (
+            inflation,
+            "a few paths carry most of the noise, so the errors may be too small",
+            None,
+        )
+    return inflation, None, None

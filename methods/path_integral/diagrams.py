@@ -1,0 +1,172 @@
+"""The perturbation series of the Doi-Peliti integral."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from masterbench.answer import Answer, Expectation, Moments
+from masterbench.claims import Approximate, Claim, Exact, SizeOrder
+from masterbench.errors import InputError, SolveError
+from masterbench.method import Method
+from masterbench.model.expression import has_time
+from masterbench.model.operator import ONE
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ._action import (
+    Summand,
+    degree,
+    derivative,
+    is_poissonian,
+    reaction_order,
+    why_no_shift,
+)
+from ._diagram_sums import Resummed, by_order, resummed
+from ._observables import Expansion, falling_form
+
+_LARGEST_CORRECTION = 0.3
+_DRAWN_VERTICES = 3
+
+
+class Diagrams(Method):
+    """Feynman diagrams from the model's vertices: by order, as trees, or with one loop.
+
+    Hops, and any other conversions of one particle, make the propagator. Every other term of the
+    Doi-shifted operator is a vertex. The trees sum to the rate equation, and by default all
+    diagrams with one loop are added to the mean. The variance is that of the trees with two sinks.
+    With the option order, the series is instead cut after so many vertices, all loops included.
+    It can draw the diagrams that it sums, with their combinatorial factors.
+
+    For a first-order network, such as diffusion with decay, the sum is exact. Otherwise the error
+    of the mean falls as 1/size at tree level, and as 1/size^2 with the loop. Choose it for
+    lattices and other large networks at moderate counts. The loop needs a number for each pair of
+    species. It fails where few particles meet, as in one dimension at late times, and warns when
+    the correction grows large. Weber and Frey, sections 4.5.4, 6.3 and 6.4.
+    """
+
+    name = "diagrams"
+    family = "path integral"
+    quantities = ("moments", "observable")
+    handles = ("networks", "time-dependent rates")
+    options: ClassVar[Mapping[str, Option]] = {
+        "loops": Option(
+            None, "0 sums the trees, and 1 (the default) one loop", int, choices=(0, 1)
+        ),
+        "order": Option(None, "cut the series after so many vertices", int, least=0, most=60),
+        "draw": Option(None, "draw the diagrams of the mean into this SVG, PNG or PDF file", str),
+    }
+    limits: ClassVar[Mapping[str, str]] = {
+        "series": "a series cut after some vertices holds at short times only",
+        "strong coupling": "where few particles meet, all numbers of loops count alike",
+        "explosion": "the rate equation reaches infinity",
+    }
+
+    def why_not(self, problem: Problem) -> str | None:
+        if (formula := problem.observable) is not None and (
+            has_time(formula) or falling_form(problem.network, formula) is None
+        ):
+            return "needs an observable that is a polynomial in the counts, without the time"
+        return why_no_shift(problem.network)
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        if settings.options["order"] is not None:
+            return Approximate("series")
+        loops = settings.options["loops"] != 0
+        sinks = 1 if problem.observable is None else max(map(degree, _form(problem)))
+        if is_poissonian(problem.network) or (
+            reaction_order(problem.network) <= 1 and sinks <= 1 + loops
+        ):
+            return Exact()
+        return SizeOrder(1 + loops, "mean_error")
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        order, loops, path = (settings.options[key] for key in ("order", "loops", "draw"))
+        if order is not None and loops is not None:
+            raise InputError("give the option order or loops, not both: an order has all its loops")
+        if path is not None:
+            from ._drawing import draw
+
+            drawn = (_DRAWN_VERTICES, int(loops != 0)) if order is None else (order, None)
+            draw(problem.network, path, *drawn)
+        if order is not None:
+            return _series(problem, order, settings)
+        return _resummed(problem, loops != 0, settings)
+
+
+def _form(problem: Problem) -> Expansion:
+    assert problem.observable is not None
+    return falling_form(problem.network, problem.observable) or {(): 0.0}
+
+
+def _series(problem: Problem, order: int, settings: Settings) -> Answer:
+    size = len(problem.network.names)
+    counts: list[Expansion] = [{((i, n),): 1.0} for n in (1, 2) for i in range(size)]
+    terms = by_order(
+        problem, counts if problem.observable is None else [_form(problem)], order, settings
+    )
+    means, sums = terms[..., :size], terms.sum(axis=1)
+    shared: dict[str, Any] = {"details": {"terms": means.tolist()}}
+    if order and (last := abs(means[:, -1]) / np.maximum(abs(sums[:, :size]), 1e-3)).max() > 0.1:
+        warning = f"the last order is {last.max():.2g} of the sum: the series has not converged"
+        shared |= {"limit": "series", "warnings": (warning,)}
+    if problem.observable is not None:
+        return Expectation(sums[:, 0], **shared)
+    # The square of the mean is cut at the same order, so that only connected diagrams remain.
+    square = (means * means.cumsum(axis=1)[:, ::-1]).sum(axis=1)
+    return Moments(sums[:, :size], sums[:, :size] + sums[:, size:] - square, **shared)
+
+
+def _resummed(problem: Problem, looped: bool, settings: Settings) -> Answer:
+    network, size = problem.network, len(problem.network.names)
+    form = None if problem.observable is None else _form(problem)
+    correlated, fits = not is_poissonian(network), size**2 <= settings.max_states / 4
+    bent = reaction_order(network) > 1 or (form is not None and max(map(degree, form)) > 1)
+    needed = looped and bent and correlated
+    if needed and not fits:
+        raise SolveError(
+            f"the loop needs a line for each pair of the {size:,} species, and there is room for "
+            f"{math.isqrt(settings.max_states // 4):,}; raise --max-states, or set loops=0",
+            limit="states",
+        )
+    with_pairs = needed or (form is None and correlated and fits)
+    rows = []
+    for sums in resummed(problem, with_pairs, settings):
+        excess = -network.start.fixed if sums.pair is None else np.diag(sums.pair)
+        rows.append(
+            (sums.tree, sums.loop, sums.tree + excess) if form is None else _read(form, sums)
+        )
+    tree, loop, variance = np.array(rows).swapaxes(0, 1)
+    loop *= looped
+    warnings, limit = [], None
+    if (share := (abs(loop) / np.maximum(abs(tree), 0.1)).max()) > _LARGEST_CORRECTION:
+        limit = "strong coupling"
+        warnings.append(
+            f"the loop is {share:.2g} of the trees, so more loops matter; use ssa or fsp"
+        )
+    if form is not None:
+        return Expectation((tree + loop)[:, 0], limit=limit, warnings=tuple(warnings))
+    if unknown := correlated and not with_pairs:
+        warnings.append(f"no variance: {size:,} species have too many pairs for --max-states")
+    spread = None if unknown else variance.clip(0)
+    return Moments(tree + loop, spread, limit=limit, warnings=tuple(warnings))
+
+
+def _read(form: Expansion, sums: Resummed) -> list[list[float]]:
+    """A sink with several legs takes a tree on each, or a loop on one, or a pair on two."""
+
+    def value(polynomial: list[Summand]) -> float:
+        return sum(w * math.prod(sums.tree[i] ** n for i, n in ns) for w, _, ns in polynomial)
+
+    tree = loop = 0.0
+    for powers, weight in form.items():
+        sink = [Summand(weight, ONE, powers)]
+        tree += value(sink)
+        for i, _ in powers if sums.pair is not None else ():
+            legs = derivative(sink, i)
+            loop += value(legs) * sums.loop[i]
+            loop += sum(value(derivative(legs, j)) * sums.pair[i, j] / 2 for j, _ in powers)  # type: ignore[index]
+    return [[tree], [loop], [math.nan]]
