@@ -65,7 +65,7 @@ class Moments(Answer):
     """
 
     mean: Floats
-    variance: Floats | None
+    variance: Floats | None = None
     mean_error: Floats | None = None
     variance_error: Floats | None = None
 

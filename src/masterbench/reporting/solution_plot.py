@@ -58,6 +58,7 @@ def _marginals(
         for axes, name in ((linear, what), (log, f"log10 {what}")):
             axes.set(xlabel=solution.problem.model.names[column], ylabel=name)
             axes.locator_params(axis="x", integer=isinstance(law, Distribution))
+        linear.set_ylim(bottom=min(0.0, float(np.nanmin(heights[rows]))))
         if times and column == 0:
             linear.legend()
 
