@@ -16,7 +16,11 @@ from masterbench.solving import answer_with
 from ._plan import Choice, exact_choices, sampler_for
 
 # These say something about the model, which no other method would change.
-_FINDINGS = ("explosion", "no-law")
+_FINDINGS = {
+    "explosion": "the process reaches infinite counts in a finite time",
+    "no-law": "the model has no such law",
+}
+_LIMITS = {**_FINDINGS, "accuracy": "no method within reach met the tolerance"}
 
 
 class Auto(Method):
@@ -37,11 +41,7 @@ class Auto(Method):
     family = "auto"
     quantities = QUANTITIES
     handles = ("networks", "diffusions", "time-dependent rates", "events")
-    limits = {
-        "explosion": "the process reaches infinite counts in a finite time",
-        "no-law": "the model has no such law",
-        "accuracy": "no method within reach met the tolerance",
-    }
+    limits = _LIMITS
 
     def refusal(self, problem: Problem, settings: Settings) -> str | None:
         reasons: list[str] = []

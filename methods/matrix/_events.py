@@ -44,13 +44,19 @@ class Events:
 
     def _settle(self, states: Ints, held: Bools, time: float) -> Ints:
         states, rows, pending = states.copy(), np.arange(len(states)), np.zeros_like(held)
-        for _ in range(_LONGEST_CASCADE):
+        earlier = b""
+        for count in range(1, _LONGEST_CASCADE):
             holds = self._truths(states[rows], time)
             pending |= holds & ~held
             busy = pending.any(axis=1)
             rows, pending, held = rows[busy], pending[busy], holds[busy]
             if not len(rows):
                 return states
+            # Meeting an earlier standing again shows a loop long before the limit (Brent).
+            standing = rows[0].tobytes() + states[rows[0]].tobytes() + pending[0].tobytes()
+            if standing == earlier:
+                break
+            earlier = standing if count.bit_count() == 1 else earlier
             if self.passed is not None:
                 self.passed.append(states[rows])
             first = pending.argmax(axis=1)

@@ -127,7 +127,10 @@ class _Averages:
         self._done += len(laws)
         occupied = laws.any(axis=0)
         states = states[occupied]
-        part = average(replace(self._problem, times=times), Distribution(states, laws[:, occupied]))
+        with np.errstate(all="ignore"):
+            part = average(
+                replace(self._problem, times=times), Distribution(states, laws[:, occupied])
+            )
         mean = part.mean if isinstance(part, Moments) else part.value[:, None]
         self._means.append(mean)
         formulas = (

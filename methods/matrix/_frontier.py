@@ -26,7 +26,7 @@ _HOPELESS = -23.0  # the logarithm of a flow, relative to the least that is need
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _inner(function: F) -> F:
+def inner(function: F) -> F:
     """For use in kernels alone. An entry from Python would double its time to compile."""
     register_jitable(_nrt=False, error_model="numpy")(function)
     return function
@@ -46,7 +46,7 @@ class Moves(NamedTuple):
     outputs: Ints
 
 
-@_inner
+@inner
 def allowed(moves: Moves, state: Ints, channel: int) -> bool:
     """Whether the jump keeps every count in its range."""
     for part in range(moves.first[channel], moves.first[channel + 1]):
@@ -56,7 +56,7 @@ def allowed(moves: Moves, state: Ints, channel: int) -> bool:
     return True
 
 
-@_inner
+@inner
 def move(moves: Moves, state: Ints, channel: int, after: Ints) -> None:
     for index in range(len(state)):
         after[index] = state[index]
@@ -64,7 +64,7 @@ def move(moves: Moves, state: Ints, channel: int, after: Ints) -> None:
         after[moves.species[part]] += moves.steps[part]
 
 
-@_inner
+@inner
 def rate_state(moves: Moves, registers: Floats, state: Ints, rates: Floats) -> float:
     """Fill in each channel's largest rate at the times in the registers, and give their sum.
 
@@ -85,12 +85,12 @@ def rate_state(moves: Moves, registers: Floats, state: Ints, rates: Floats) -> f
     return total
 
 
-@_inner
+@inner
 def _home(table: Indices, key: int) -> int:
     return ((key ^ (key >> 31)) * 0x2545F4914F6CDD1D >> 32) & (len(table) - 1)
 
 
-@_inner
+@inner
 def _key(form: Ints, state: Ints) -> int:
     key = 0
     for index in range(len(state)):
@@ -98,7 +98,7 @@ def _key(form: Ints, state: Ints) -> int:
     return key
 
 
-@_inner
+@inner
 def _slot(table: Indices, keys: Ints, states: Ints, key: int, state: Ints) -> int:
     """The slot that holds the row of ``state``, or the free one where it belongs."""
     slot = _home(table, key)
@@ -136,12 +136,12 @@ def link(moves: Moves, table: Indices, keys: Ints, states: Ints, targets: Indice
                 targets[row, channel] = found if found >= 0 else OUTSIDE
 
 
-@_inner
+@inner
 def _levels(log_odds: float) -> int:
     return 1 + int(min(-log_odds * _LEVELS_AN_E_FOLD, LEVELS / 2))
 
 
-@_inner
+@inner
 def _odds(moves: Moves, rates: Floats, hurry: float, against: Floats, odds: Floats) -> None:
     """Log odds that each jump leads on: little must undo it, and its rate must beat ``hurry``."""
     for side in range(len(against)):

@@ -48,7 +48,7 @@ class Series:
         self._rate = max(self._rate, march.window.fastest)
         while not self._segment(until):
             self._headroom = min(2.0, 2 * self._headroom - 0.9)
-            self._rate = march.window.fastest * 1.05
+            self._rate = march.window.fastest * math.sqrt(self._headroom)
 
     def _most_outputs(self) -> int:
         size = max(len(self._march.window), int(self._ticks))
@@ -134,7 +134,7 @@ class Series:
             factor = min(max(math.sqrt(overhead / max(waste / 1.25 - 1, 0.01)), 0.5), 3.0)
             self._ticks = min(max(self._ticks * factor, _FEWEST_TICKS), _MOST_TICKS)
         growth = max(core_rate / max(self._core_rate, rate / 100), 1.0)
-        self._headroom = min(2.0, max(growth**1.5, (1 + self._headroom) / 2))
+        self._headroom = min(2.0, max(growth**1.5, (3 + self._headroom) / 4))
         self._core_rate = core_rate
         wanted = core_rate * self._headroom
         keep = core | ((march.law > before) & (window.exits <= wanted))

@@ -11,8 +11,8 @@ from masterbench.arrays import Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.settings import Settings
 
-from ._drift import explodes
-from ._pilot import pilot
+from ._drift import explodes, flow
+from ._pilot import states_ahead
 from ._window import Chain, Window
 
 _RUNAWAY_RATE = 1e3  # a rise in the exit rates by this factor raises the question of explosion
@@ -40,6 +40,7 @@ class Lookout:
         self.events_until = 0.0
         self._suspect_rate = 0.0
         self._next_forecast = min(_FIRST_FORECAST, settings.max_work / 20)
+        self._far_look = 3 * _FIRST_FORECAST
         self._pace, self._size = math.inf, (0, 0.0)
         self._next_census = _STATES_BEFORE_A_FORECAST
         self._front: tuple[Ints, float] | None = None
@@ -58,13 +59,22 @@ class Lookout:
         except SolveError as error:
             raise TooMuchWorkError(str(error), work, *self._size) from None
 
+    def require_states(self, states: float, room: int) -> None:
+        """For a method whose memory is that of so many ``states``."""
+        if states > room:
+            self._refuse_states(states, room)
+
     def require_progress(self, time: float, stop: float, rate: float) -> None:
         if stop <= time:
             self.require(max(rate * (self._end - time), 1e31))
 
-    def forecast(self, window: Window, pace: float, span: float) -> None:
+    def forecast(self, window: Window, law: Floats, time: float, pace: float) -> None:
         """``pace`` is the work for one unit of time. One that has stopped falling is final."""
+        span = self._end - time
         self._size = len(window), window.fastest * span
+        if self.work >= self._far_look and span > 0:
+            self._far_look = math.inf
+            self.require(self._distance_ahead(window.states[law.argmax()], time) * 1e3)
         if self.work >= self._next_forecast:
             if pace > 0.95 * self._pace:
                 self.require(pace * span)
@@ -86,11 +96,18 @@ class Lookout:
                 self._refuse_states(needed, room)
 
     def _states_needed(self, window: Window, law: Floats, time: float) -> float:
-        """The window's size now, scaled by how much a few sampled paths go on to spread."""
-        if self._chain.events is not None or not time:
+        if self._chain.events is not None:
             return len(window)
-        spread = pilot(self._chain, window.states, law, time, self._end).log_volumes
-        return len(window) * math.exp(min(spread.max() - spread[0], 600))
+        return states_ahead(self._chain, window.states, law, time, self._end, self._settings.tol)
+
+    def _distance_ahead(self, state: Ints, time: float) -> float:
+        """The fewest jumps in which the rate equations' path from ``state`` could be walked."""
+        network = self._chain.network
+        if time < self.events_until or len(state) > _MOST_SPECIES_IN_A_FLOW:
+            return 0.0
+        path = flow(network, state[None] * 1.0, self._end, time)
+        strides = abs(self._chain.changes).max(axis=0, initial=1)
+        return float(((path.most[0] - path.least[0]) / strides).max())
 
     def _refuse_states(self, needed: float, room: int) -> NoReturn:
         self._refuse_explosion()
@@ -109,8 +126,9 @@ class Lookout:
         if self._front is None or len(network.names) > _MOST_SPECIES_IN_A_FLOW:
             return
         state, time = self._front
-        if time < self.events_until or not explodes(network, state * 1.0, time, self._end):
-            return
+        with np.errstate(all="ignore"):
+            if time < self.events_until or not explodes(network, state * 1.0, time, self._end):
+                return
         index = int(abs(state).argmax())
         raise SolveError(
             f"the process seems to explode: by t = {time:.3g}, {network.names[index]} can reach "

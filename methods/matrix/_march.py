@@ -90,7 +90,7 @@ class March:
             self._recorded += 1
 
     def forecast(self, pace: float) -> None:
-        self.lookout.forecast(self.window, pace, self.end - self.time)
+        self.lookout.forecast(self.window, self.law, self.time, pace)
 
     def grow(
         self,

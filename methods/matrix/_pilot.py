@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
@@ -16,19 +16,21 @@ from ._window import Chain
 _PATHS, _STOPS = 96, 16
 _WORK = 1e8
 _VARIANCE_OF_ONE_STATE = 0.05
+_NORMAL_EXCESS = (
+    8.0  # a law with several peaks or a curved ridge fills only a part of its ellipsoid
+)
 
 
-class Pilot(NamedTuple):
-    """One entry for the start, and one for each stop that all paths reached."""
+def states_ahead(
+    chain: Chain, states: Ints, law: Floats, start: float, end: float, tol: float
+) -> float:
+    """A low guess at the most states that the law will need, if it needs ``states`` now.
 
-    log_volumes: Floats
-
-
-def pilot(chain: Chain, states: Ints, law: Floats, start: float, end: float) -> Pilot:
-    """Rates are frozen from one stop to the next, and events are left out."""
+    Rates are frozen from one stop to the next, and events are left out.
+    """
     picks = np.searchsorted(np.cumsum(law), (np.arange(_PATHS) + 0.5) / _PATHS * law.sum())
     paths = states[picks]
-    volumes = [_log_volume(paths)]
+    variances = [_principal_variances(paths)]
     jumps = int(_WORK / (30 + 4 * len(chain.tape.code) + sum(chain.changes.shape)))
     stops = start + (end - start) * np.append(0, 0.5 ** np.arange(_STOPS)[::-1])
     for stop in range(_STOPS):
@@ -37,13 +39,23 @@ def pilot(chain: Chain, states: Ints, law: Floats, start: float, end: float) -> 
         jumps = _walk(chain.moves, registers, paths, span, jumps, new_stream(np.uint64(0), stop))
         if jumps <= 0:
             break
-        volumes.append(_log_volume(paths))
-    return Pilot(np.array(volumes))
+        variances.append(_principal_variances(paths))
+    volumes = np.log1p(np.array(variances) / _VARIANCE_OF_ONE_STATE).sum(axis=1) / 2
+    scaled = math.log(len(states)) + volumes.max() - volumes[0] if start else 0.0
+    normal = _log_normal_size(variances[int(volumes.argmax())], tol) - math.log(_NORMAL_EXCESS)
+    return math.exp(min(max(scaled, normal), 600.0))
 
 
-def _log_volume(paths: Ints) -> float:
-    widths = np.linalg.svd(paths - paths.mean(axis=0), compute_uv=False) ** 2 / len(paths)
-    return float(np.log1p(widths / _VARIANCE_OF_ONE_STATE).sum() / 2)
+def _principal_variances(paths: Ints) -> Floats:
+    return np.linalg.svd(paths - paths.mean(axis=0), compute_uv=False) ** 2 / len(paths)
+
+
+def _log_normal_size(variances: Floats, tol: float) -> float:
+    """The states of a normal law: with its tails along wide axes, and its bulk along the others."""
+    wide, narrow = variances[variances > 4], variances[variances <= 4]
+    ball = len(wide) / 2 * math.log(math.pi * (len(wide) - 2 * math.log(tol)))
+    ball += np.log(wide).sum() / 2 - math.lgamma(1 + len(wide) / 2)
+    return float(ball + np.log1p(12 * narrow).sum() / 2)
 
 
 @kernel

@@ -1,0 +1,150 @@
+"""The sum over paths in Laplace space, inverted numerically."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from masterbench.answer import Answer
+from masterbench.arrays import Floats
+from masterbench.jit import kernel
+from masterbench.method import Method
+from masterbench.model.state_index import Indices
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ..matrix._following import LIMITS, follow
+from ..matrix._jensen import poisson_terms
+from ..matrix._march import ROUNDING, March
+from ._summation import Leg, sum_legs
+
+_NODES_A_HALF_WAVE = 3
+_ALIASING = 30.0  # later times leak into the result by the exponential of minus this
+_DAMPING = _ALIASING / (2 * _NODES_A_HALF_WAVE)
+_NOISE = 8 * ROUNDING * math.exp(_DAMPING) + math.exp(-_ALIASING)
+_AVERAGED_SUMS = 20
+_LANES = 32
+_NUMBERS_A_STATE = 100  # so that the limit of states is also one of memory
+
+
+class PathLaplace(Method):
+    """Sum the Laplace transforms of all paths, and invert the sum numerically.
+
+    In Laplace space a convolution of waiting times is a product: a path gets one factor
+    1 / (s + exit rate) for each state on it. So equal exit rates are no special case, and the
+    paths of each length follow from those one jump shorter. Paths too long for the time are left
+    out. The inverse is the trapezoidal rule on Bromwich's line with Euler's summation (Abate and
+    Whitt), whose terms are raised until two orders agree.
+
+    It claims tol in total variation. The inversion cancels, which costs three digits and all
+    relative accuracy in the tails, and it has no error bound. Every output time needs an inversion
+    of its own, and long times are cut into legs. Choose path-sum unless the transform itself is
+    under study. Weber and Frey, section 1.4 and appendix B.
+    """
+
+    name = "path-laplace"
+    family = "paths"
+    limits = LIMITS
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        return follow(problem, settings, lambda march, _: sum_legs(march, _leg, 1))
+
+
+def _leg(march: March, ends: tuple[float, ...], rate: float, allowance: float) -> Leg:
+    window, span = march.window, ends[-1] - march.time
+    march.lookout.require_states(len(window) * 8 * _LANES / _NUMBERS_A_STATE, march.room)
+    longest = len(poisson_terms(np.array([rate * span]), allowance / 4)[2])
+    # Time is counted in spans, so the inverse is wanted at 1.
+    system = (window.rates * span, window.targets, window.exits * span, march.law, longest)
+    least = allowance / (4 * math.exp(_DAMPING) * len(window) * longest)
+
+    def transform(nodes: Floats) -> tuple[Floats, Floats]:
+        each = (15 + 0.5 * len(nodes)) * (3 + window.rates.shape[1])
+        march.lookout.require(len(window) * longest * each / 10)
+        real, imaginary, updates = _transform(*system, nodes, least)
+        march.lookout.spend(updates * each)
+        return real, imaginary
+
+    # The transform at a real s bounds the mass that leaves by the end of the leg (Chernoff).
+    dwell = math.exp(_DAMPING) * span * transform(np.zeros(1))[0][:, 0]
+    left = float(dwell @ window.leaks)
+    if left > 6 * allowance:
+        return Leg(march.law[None], dwell, left, 0.0, None)
+    waves = 10 + int(1.5 * math.sqrt(rate * span))
+    while True:
+        weights = np.array([_euler_weights(waves, shift) for shift in (0, 3)])
+        laws = np.zeros((2, len(window)))
+        for first in range(0, weights.shape[1], _LANES):
+            block = weights[:, first : first + _LANES]
+            phases = np.pi / _NODES_A_HALF_WAVE * np.arange(first, first + block.shape[1])
+            real, imaginary = transform(phases)
+            laws += (block * np.cos(phases)) @ real.T - (block * np.sin(phases)) @ imaginary.T
+        if abs(laws[0] - laws[1]).sum() <= max(allowance, _NOISE):
+            break
+        waves *= 2
+    march.steps += longest
+    march.estimated_error += _NOISE
+    return Leg(np.maximum(laws[:1], 0.0), dwell, left, allowance, None)
+
+
+def _euler_weights(waves: int, fewer: int) -> Floats:
+    """The trapezoidal weights, faded out by a binomial average over the last half-waves."""
+    binomial = [math.comb(_AVERAGED_SUMS, k) / 2**_AVERAGED_SUMS for k in range(_AVERAGED_SUMS + 1)]
+    fading = np.cumsum(binomial[::-1])[::-1]
+    by_wave = np.concatenate([np.ones(waves - fewer), fading, np.zeros(fewer)])
+    weights = np.append(0.5, np.repeat(by_wave, _NODES_A_HALF_WAVE))
+    return weights * math.exp(_DAMPING) / _NODES_A_HALF_WAVE
+
+
+@kernel(fastmath={"contract"})
+def _transform(
+    rates: Floats,
+    targets: Indices,
+    exits: Floats,
+    law: Floats,
+    longest: int,
+    nodes: Floats,
+    least: float,
+) -> tuple[Floats, Floats, int]:
+    """Both parts of the summed transforms at s = damping + i nodes, and the updates made.
+
+    A bundle's modulus is at most its ``size``, the transform at the real s. Below ``least``, it is
+    left out, and so at every node alike.
+    """
+    count, lanes = len(law), len(nodes)
+    bundles, ahead = np.zeros((count, 2 * lanes)), np.zeros((count, 2 * lanes))
+    factors, sums = np.zeros((count, 2 * lanes)), np.zeros((count, 2 * lanes))
+    sizes, next_sizes = np.zeros(count), np.zeros(count)
+    for state in range(count):
+        sizes[state], damped = law[state], _DAMPING + exits[state]
+        for lane in range(lanes):
+            bundles[state, lane] = law[state]
+            factors[state, lane] = damped / (damped**2 + nodes[lane] ** 2)
+            factors[state, lanes + lane] = -nodes[lane] / (damped**2 + nodes[lane] ** 2)
+    updates, waited = 0, np.zeros(2 * lanes)
+    for _ in range(longest):
+        for state in range(count):
+            if sizes[state] == 0:
+                continue
+            bundle, factor, total = bundles[state], factors[state], sums[state]
+            if sizes[state] > least:
+                updates += 1
+                for lane in range(np.uint64(lanes)):
+                    other = lane + np.uint64(lanes)
+                    waited[lane] = bundle[lane] * factor[lane] - bundle[other] * factor[other]
+                    waited[other] = bundle[lane] * factor[other] + bundle[other] * factor[lane]
+                for lane in range(2 * lanes):
+                    total[lane] += waited[lane]
+                for channel in range(rates.shape[1]):
+                    target, rate = targets[state, channel], rates[state, channel]
+                    if target >= 0 and rate > 0:
+                        next_sizes[target] += sizes[state] * rate / (_DAMPING + exits[state])
+                        extended = ahead[target]
+                        for lane in range(2 * lanes):
+                            extended[lane] += rate * waited[lane]
+            sizes[state] = 0.0
+            for lane in range(2 * lanes):
+                bundle[lane] = 0.0
+        bundles, ahead, sizes, next_sizes = ahead, bundles, next_sizes, sizes
+    return sums[:, :lanes], sums[:, lanes:], updates

@@ -1,0 +1,154 @@
+"""Metropolis sampling in the space of paths."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from masterbench.answer import Answer, Distribution, Expectation, Moments
+from masterbench.arrays import Floats, Ints
+from masterbench.claims import Claim, Unbiased
+from masterbench.errors import SolveError
+from masterbench.method import Method
+from masterbench.model.expression import Name
+from masterbench.numerics.streams import map_blocks, new_stream
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ..matrix._drift import explodes
+from ..matrix._window import Chain, distinct
+from ._batch import starts_of
+from ._path_moves import BAD_RATE, DONE, run_chain
+
+_FEWEST_CHAINS = 64
+_CHAINS_A_BLOCK = 16
+_FIRST_ROOM, _LONGEST_PATH = 1 << 12, 1 << 22
+_COUNTS_A_STATE = 16  # so that the limit of states is also one of memory
+
+
+class PathMetropolis(Method):
+    """Sample the sum over paths by changing one path gradually into others.
+
+    A path's weight is the product of its jump rates and of the chances to make no other jump. A
+    move inserts a jump, deletes one or changes its reaction, and is accepted by the rule of
+    Metropolis and Hastings. One move in four regrows the path after a random time. Each of many
+    independent chains starts from a directly simulated path (Harland and Sun), so no burn-in is
+    needed and the estimate is unbiased.
+
+    The samples of one chain are correlated, so the standard errors come from the spread between
+    chains. A move costs as much as half a new path and changes less. So ssa is always the better
+    sampler of a law; this method is here to measure by how much. Weber and Frey, section 1.4.
+    """
+
+    name = "path-metropolis"
+    family = "paths"
+    quantities = ("distribution", "moments", "observable")
+    options = {  # noqa: RUF012
+        "length": Option(16, "the samples taken from each chain", least=1, most=10**6),
+        "moves": Option(2, "the moves from one sample to the next", least=1, most=10**6),
+    }
+    limits = {"explosion": "the process reaches infinite counts in a finite time"}  # noqa: RUF012
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return Unbiased()
+
+    def solve(self, problem: Problem, settings: Settings) -> Answer:
+        length, network = settings.options["length"], problem.network
+        chains = max(_FEWEST_CHAINS, -(-settings.samples // length))
+        counts = chains * length * len(problem.times) * len(network.names)
+        if counts > _COUNTS_A_STATE * settings.max_states:
+            raise SolveError(
+                f"the samples hold {counts:,} counts, past the limit of "
+                f"{_COUNTS_A_STATE * settings.max_states:,}; raise --max-states, or use ssa",
+                limit="states",
+            )
+        chain, blocks, tally = Chain(network), [], np.zeros(3, dtype=np.int64)
+        task = partial(_run_chains, problem, chain, settings, chains)
+        for seen, block_tally in map_blocks(task, chains, _CHAINS_A_BLOCK, settings.workers):
+            blocks.append(seen)
+            tally += block_tally
+            done = min(chains, len(blocks) * _CHAINS_A_BLOCK)
+            _require_work(
+                chain, settings, 300 * counts / len(network.names), tally[0] * chains / done
+            )
+        details = {"chains": chains, "acceptance": float(tally[2] / max(tally[1], 1))}
+        estimate = _law if problem.quantity == "distribution" else partial(_averages, problem)
+        return replace(estimate(np.concatenate(blocks)), samples=chains, details=details)
+
+
+def _require_work(chain: Chain, settings: Settings, fixed: float, states_rated: float) -> None:
+    each = 50 + 4 * chain.tape.cost + 4 * sum(chain.changes.shape)
+    settings.require_work(fixed + states_rated * each, "moving the paths", "use ssa")
+
+
+def _run_chains(
+    problem: Problem, chain: Chain, settings: Settings, chains: int, first: int, count: int
+) -> tuple[Ints, Ints]:
+    """The states seen, by chain, sample, time and species; and the tally of ``run_chain``."""
+    network, times, options = problem.network, np.array(problem.times), settings.options
+    seen = np.empty((count, options["length"], len(times), len(network.names)), dtype=np.int64)
+    paths, registers = np.empty((2, _FIRST_ROOM, 3)), chain.tape.registers(1)
+    state, total = np.empty(len(network.names), dtype=np.int64), np.zeros(3, dtype=np.int64)
+    starts, number = starts_of(network), 0
+    while number < count:
+        stream = new_stream(np.uint64(settings.seed), first + number)
+        tally = np.zeros(3, dtype=np.int64)
+        plan = (times, options["moves"], paths, seen[number], state, tally)
+        status = run_chain(chain.moves, registers, stream, starts, *plan)
+        if status == DONE:
+            number, total = number + 1, total + tally
+            continue
+        if status == BAD_RATE:
+            raise chain.bad_rate(state)
+        if len(state) <= 50 and explodes(network, state * 1.0, 0.0, times[-1] / 50):
+            raise SolveError(
+                f"the process seems to explode before t = {times[-1]:g}", limit="explosion"
+            )
+        moves = chains * options["length"] * options["moves"]
+        _require_work(chain, settings, 0.0, paths.shape[1] * moves / 8)
+        if paths.shape[1] >= _LONGEST_PATH:
+            raise SolveError(
+                f"a path has more than the {_LONGEST_PATH:,} jumps that can be kept; use ssa",
+                limit="states",
+            )
+        paths = np.empty((2, 4 * paths.shape[1], 3))
+    return seen, total
+
+
+def _mean_of_chains(values: Floats) -> tuple[Floats, Floats]:
+    return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def _law(seen: Ints) -> Answer:
+    chains, length, times, species = seen.shape
+    states, places = distinct(seen.reshape(-1, species))
+    cells = places.reshape(chains, length, times) + len(states) * np.arange(times)
+    size = times * len(states)
+    keys, visits = np.unique(cells + size * np.arange(chains)[:, None, None], return_counts=True)
+    mean = np.bincount(keys % size, visits / length, size) / chains
+    square = np.bincount(keys % size, (visits / length) ** 2, size) / chains
+    # A few visits say little of the spread, so allow for one more chain that stays in the state.
+    errors = np.sqrt(np.maximum(square - mean**2, 0.0) / (chains - 1) + 1 / chains**2)
+    return Distribution(states, mean.reshape(times, -1), errors.reshape(times, -1))
+
+
+def _averages(problem: Problem, seen: Ints) -> Answer:
+    network, (chains, length, _, species) = problem.network, seen.shape
+    formulas = [*map(Name, network.names), *network.rules.values()]
+    values = np.array(
+        [
+            [
+                network.evaluate(formula, seen[:, :, row].reshape(-1, species), time)
+                for formula in ([problem.observable] if problem.observable else formulas)
+            ]
+            for row, time in enumerate(problem.times)
+        ]
+    )
+    values = values.transpose(2, 0, 1).reshape(chains, length, *values.shape[:2])
+    mean, mean_error = _mean_of_chains(values.mean(axis=1))
+    if problem.observable is not None:
+        return Expectation(mean[:, 0], mean_error[:, 0])
+    variance, variance_error = _mean_of_chains(((values - mean) ** 2).mean(axis=1))
+    return Moments(mean, variance + mean_error**2, mean_error, variance_error)

@@ -1,0 +1,73 @@
+import math
+import subprocess
+import sys
+
+import pytest
+from projection_reference import assert_law, fires, law_by
+from scipy import stats
+
+from masterbench import Diffusion, Network, Reaction, answer_with, pose
+from masterbench.errors import NotApplicableError, SolveError
+from masterbench.model.declarations import Event
+
+QUEUE = Network({"X": 0}, [Reaction("0 -> X", 3), Reaction("X -> 0", 1)])
+
+
+def test_a_plain_model_gets_the_series():
+    answer = law_by("auto", QUEUE, 2)
+    assert answer.details["chosen"] == "uniformization"
+    assert "constant" in answer.details["reason"]
+    assert_law(answer, lambda x: stats.poisson.pmf(x, -3 * math.expm1(-2)))
+
+
+def test_a_very_long_time_keeps_its_tails():
+    answer = law_by("auto", QUEUE, 1e14, floor=1e-40)
+    assert answer.details["chosen"] != "uniformization"
+    row = answer.states.ravel().tolist().index(45)
+    assert answer.probabilities[0, row] == pytest.approx(stats.poisson.pmf(45, 3), rel=1e-8, abs=0)
+
+
+def test_events_go_to_the_projection():
+    network = Network({"X": 0}, [Reaction("0 -> X", 4)], events=[Event("t >= 2", {"X": 0})])
+    answer = law_by("auto", network, 3)
+    assert answer.details["chosen"] == "fsp"
+    assert_law(answer, lambda x: stats.poisson.pmf(x, 4))
+
+
+def test_other_quantities_and_diffusions():
+    assert_law(answer_with("auto", pose(QUEUE, "stationary")), stats.poisson(3).pmf, bounded=False)
+    decay = Network({"X": 3}, [Reaction("X -> 0", 1)])
+    passage = answer_with("auto", pose(decay, "first-passage", target="X == 0"))
+    assert passage.mean_time == pytest.approx(11 / 6, rel=1e-8)
+    moments = answer_with("auto", pose(Diffusion(drift="-x", variance=2, start=1), "moments", 1))
+    assert moments.variance[0, 0] == pytest.approx(-math.expm1(-2), rel=1e-7)
+
+
+def test_it_samples_only_as_a_last_resort_and_says_so():
+    reactions = [fires("0 -> X", "400 / (1 + Y / 500)"), Reaction("X -> Y", 1)]
+    network = Network({"X": 0, "Y": 0}, reactions)
+    answer = law_by("auto", network, 1, max_states=600, samples=500)
+    assert (answer.details["chosen"], answer.samples) == ("ssa", 500)
+    assert "no exact method is within reach" in answer.warnings[0]
+    with pytest.raises(SolveError, match="states"):
+        law_by("auto", network, 1, max_states=600, floor=1e-20)
+
+
+def test_findings_about_the_model_are_passed_on():
+    with pytest.raises(SolveError, match="seems to explode"):
+        law_by("auto", Network({"A": 5}, [Reaction("2 A -> 3 A", 1)]), 10)
+    with pytest.raises(NotApplicableError, match="gth"):
+        answer_with("auto", pose(Network({"X": 0}, [fires("0 -> X", "t")]), "stationary"))
+
+
+def test_a_simple_model_loads_little():
+    script = """
+import sys
+import masterbench as mb
+network = mb.Network({"A": 9}, [mb.Reaction("2 A -> 0", propensity="A / (1 + A)")])
+for quantity in ("distribution", "moments"):
+    mb.answer_with("auto", mb.pose(network, quantity, 1))
+print([name for name in sys.modules if name == "sympy" or name.endswith(("paths.ssa", "x.ode"))])
+"""
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert ran.stdout.strip() == "[]"
