@@ -9,22 +9,25 @@ from __future__ import annotations
 import threading
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from masterbench.answer import Answer
 from masterbench.claims import Claim, Unbiased
-from masterbench.errors import SolveError
+from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Feature, Method
 from masterbench.numerics.streams import map_blocks
 from masterbench.problem import Problem, Quantity
+from masterbench.sample_paths import SamplePaths
 from masterbench.settings import Settings
 
+from . import _trajectories
 from ._batch import NEVER, Batch, Engine, fault_of, new_batch, starts_of
 from ._budget import ADVICE, Watchdog, require_room
 from ._program import Program, translate
@@ -39,6 +42,7 @@ _PROBED = 16
 _RARE = 1e-3
 _TOTALS = ("count", "work", "jumps", "cut_short")
 
+EngineMaker = Callable[[Problem, Program, Settings], Engine]
 Block = tuple[Any, dict[str, int]]  # a tally's digest, and the totals
 
 
@@ -60,11 +64,25 @@ class Sampler(Method):
     @abstractmethod
     def engine(self, problem: Problem, program: Program, settings: Settings) -> Engine: ...
 
+    def tracer(
+        self, problem: Problem, program: Program, settings: Settings, journal: int
+    ) -> Engine:
+        """The engine for single trajectories, with room in its ``journal`` for so many jumps."""
+        if journal:
+            raise NotApplicableError(f"{self.name} does not make single jumps; use ssa, or a grid")
+        return self.engine(problem, program, settings)
+
+    def paths(self, problem: Problem, settings: Settings, *, jumps: bool) -> SamplePaths:
+        journal = _trajectories.journal_size(problem) if jumps else 0
+        ensemble = Ensemble(partial(self.tracer, journal=journal), problem, settings)
+        trace = _trajectories.jump_by_jump if jumps else _trajectories.on_a_grid
+        return trace(ensemble, problem, settings)
+
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         return Unbiased()
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
-        ensemble = Ensemble(self, problem, settings)
+        ensemble = Ensemble(self.engine, problem, settings)
         tally, totals = ensemble.tally, Counter[str]()
         with closing(ensemble.blocks()) as blocks:
             for digest, counts in blocks:
@@ -85,8 +103,8 @@ class Sampler(Method):
 
 
 class Ensemble:
-    def __init__(self, sampler: Sampler, problem: Problem, settings: Settings) -> None:
-        self._sampler, self._problem, self._settings = sampler, problem, settings
+    def __init__(self, engine_for: EngineMaker, problem: Problem, settings: Settings) -> None:
+        self._engine_for, self._problem, self._settings = engine_for, problem, settings
         passage = problem.quantity == "first-passage"
         self._times = np.array([NEVER] if passage else problem.times)
         self._values = len(self._times) * len(problem.network.names)
@@ -99,14 +117,14 @@ class Ensemble:
         task = f"sampling {settings.samples:,} trajectories"
         settings.require_work(settings.samples * (40.0 + 3 * self._values), task, ADVICE)
         self.program = translate(problem.network, problem.target)
-        self.engine = sampler.engine(problem, self.program, settings)
+        self.engine = engine_for(problem, self.program, settings)
         self.tally = tally_for(problem, settings)
         self._starts = starts_of(problem.network)
         self._cancelled = threading.Event()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy on another machine builds its own kernels."""
-        return Ensemble, (self._sampler, self._problem, replace(self._settings, scheduler=None))
+        return Ensemble, (self._engine_for, self._problem, replace(self._settings, scheduler=None))
 
     def blocks(self) -> Generator[Block]:
         settings, size = self._settings, self._block_size()

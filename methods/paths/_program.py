@@ -135,7 +135,7 @@ def _table(rows: list[dict[str, Any]], kind: np.dtype[Any]) -> Records:
 
 def _split(network: Network, channel: Channel) -> tuple[Expr, list[tuple[int, int]]]:
     """The formula, which is 0 where the jump is blocked, and the factors of mass action."""
-    formula, orders = _mass_action(network, channel.propensity)
+    formula, orders = as_mass_action(network, channel.propensity)
     tests = []
     for index, step in channel.change:
         count = Name(network.names[index])
@@ -148,7 +148,7 @@ def _split(network: Network, channel: Channel) -> tuple[Expr, list[tuple[int, in
     return formula, [(index, k) for index, order in sorted(orders.items()) for k in range(order)]
 
 
-def _mass_action(network: Network, propensity: Expr) -> tuple[Expr, Counter[int]]:
+def as_mass_action(network: Network, propensity: Expr) -> tuple[Expr, Counter[int]]:
     """A rate and the orders of its falling factorials; else the whole propensity, and none."""
     rest, found = [], []
     for factor in _factors(propensity):

@@ -40,13 +40,20 @@ class NextReaction(Sampler):
     name = "next-reaction"
 
     def engine(self, problem: Problem, program: Program, settings: Settings) -> Engine:
+        return self.tracer(problem, program, settings, 0)
+
+    def tracer(
+        self, problem: Problem, program: Program, settings: Settings, journal: int
+    ) -> Engine:
         size, thinned = len(program.channels), len(program.timed) > 0
 
         def new_queue() -> Queue:
             return Queue(np.zeros(size, _CLOCK), np.zeros(size + 2, _NODE), np.zeros(1), thinned)
 
         return Engine(
-            "heap", walker(_SCHEDULE, program), lambda: new_walk(program, new_queue(), boxed=False)
+            "heap",
+            walker(_SCHEDULE, program, journal=journal > 0),
+            lambda: new_walk(program, new_queue(), boxed=False, journal=journal),
         )
 
 

@@ -59,3 +59,8 @@ class StochasticSimulation(Sampler):
         ):
             return _lock_step.engine(program, work)
         return _sum_tree.engine(program)
+
+    def tracer(
+        self, problem: Problem, program: Program, settings: Settings, journal: int
+    ) -> Engine:
+        return _sum_tree.engine(program, journal)

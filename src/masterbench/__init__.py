@@ -22,6 +22,7 @@ _EXPORTS = {
     "commands.report": ("report",),
     "commands.run": ("run",),
     "commands.solve": ("find_solution", "solve"),
+    "commands.trajectories": ("trajectories",),
     "commands.verify": ("verify",),
     "errors": ("InputError", "MasterbenchError", "MasterbenchWarning"),
     "formats.models": ("load_model",),

@@ -17,6 +17,7 @@ from .common import warn
 # Each name is a module here, with a function called `command`.
 COMMANDS = (
     "solve",
+    "trajectories",
     "compare",
     "verify",
     "dsmts",
