@@ -7,23 +7,24 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from masterbench.errors import SolveError
-from masterbench.model import Diffusion, Network
+from masterbench.model import Diffusion
 from masterbench.model.expression import names_in
+from masterbench.model.network import Channel
 from masterbench.problem import TIMED, Problem
 from masterbench.settings import Settings
 
 _TRIAL_WORK = 1e8
 _FEWEST_TICKS_IF_STIFF = 1e5
-_WORK_OF_IMPLICIT_STEPS = 3e8
+_WORK_OF_IMPLICIT_STEPS = 6e7
+_WORK_OF_A_STIFF_SOLVE = 3e10
 
 
 class Choice(NamedTuple):
-    """``work`` caps a trial. ``may_be_bettered`` goes on after an answer that has a doubt."""
+    """``work`` caps a trial, of which only a clean answer counts."""
 
     name: str
     reason: str
     work: float | None = None
-    may_be_bettered: bool = True
     samples: bool = False
 
 
@@ -38,64 +39,77 @@ def exact_choices(
     """The candidates in order. The caller adds each of their ``failures`` as it goes."""
     if isinstance(problem.model, Diffusion):
         yield Choice("fokker-planck", "the Fokker-Planck equation is exact for a diffusion")
+    elif problem.network.resets:
+        yield Choice("fsp", "the model has events")
     elif problem.quantity in TIMED:
         yield from _in_time(problem, settings, failures)
     else:
-        yield Choice("gth", "elimination without subtraction stays right however slow the process")
-        if problem.quantity == "first-passage":
-            yield Choice("backward-ode", "the backward equation needs no elimination")
-        else:
-            yield Choice("spin", "the generator is a sum of Kronecker products")
-            yield Choice("eigen", "an eigenvector needs no elimination")
+        yield from _in_the_long_run(problem)
+
+
+def _in_the_long_run(problem: Problem) -> Iterator[Choice]:
+    cascade = Choice("spectral-cascade", "one species regulates another, which decays linearly")
+    if problem.quantity == "stationary" and len(problem.network.names) == 2:
+        yield cascade._replace(work=10 * _TRIAL_WORK)
+    yield Choice("gth", "elimination without subtraction stays right however slow the process")
+    if problem.quantity == "first-passage":
+        yield Choice("backward-ode", "the backward equation needs no elimination")
+    elif problem.quantity == "stationary":
+        yield Choice("spin", "the generator is a sum of Kronecker products")
 
 
 def _in_time(problem: Problem, settings: Settings, failures: list[SolveError]) -> Iterator[Choice]:
     network = problem.network
     closed = Choice("moment-closure", "the moment equations of a linear network are closed")
-    if problem.quantity == "moments" and _plainly_linear(network):
-        yield closed
-    if network.resets:
-        yield Choice("fsp", "the model has events")
-    elif network.time_dependent:
-        yield Choice("fsp", "the rates change with time", may_be_bettered=False)
+    linear = Choice("characteristics", "a linear process is solved along its characteristics")
+    if problem.quantity == "moments" and all(map(_is_plainly_linear, network.channels)):
+        if not network.structure.capped:
+            yield from [] if network.rules else [linear._replace(work=_TRIAL_WORK / 3)]
+            yield closed
+    elif network.time_dependent and all(map(_moves_one_particle, network.channels)):
+        yield linear._replace(work=_TRIAL_WORK)
+    if network.time_dependent:
+        yield Choice("fsp", "the rates change with time")
     else:
         yield from _at_constant_rates(settings, failures)
-    if not network.resets:
-        if problem.quantity == "moments":
-            yield closed
-        yield Choice("characteristics", "a linear process is solved along its characteristics")
-        if not any(error.limit == "states" for error in failures):
-            yield Choice("ode", "implicit steps cope with stiffness")
+    if problem.quantity == "moments":
+        yield closed
+    yield linear
 
 
 def _at_constant_rates(settings: Settings, failures: list[SolveError]) -> Iterator[Choice]:
+    """A short trial of the series shows the size and the stiffness, if it does not finish."""
     from .matrix._lookout import TooMuchWorkError
 
-    series = Choice("uniformization", "the rates are constant and not stiff", may_be_bettered=False)
+    series = Choice("uniformization", "the rates are constant and not stiff")
     before = len(failures)
     yield series._replace(work=_TRIAL_WORK)
-    if len(failures) == before or not isinstance(trial := failures[-1], TooMuchWorkError):
-        # It is out of states. Run in full, it says so in its own words.
+    trial = failures[-1] if len(failures) > before else None
+    if not isinstance(trial, TooMuchWorkError) or trial.ticks < _FEWEST_TICKS_IF_STIFF:
         yield series
-        return
-    squaring = Choice("squaring", f"{trial.ticks:.0e} ticks on few states favour squaring")
-    if trial.ticks > _FEWEST_TICKS_IF_STIFF:
-        dense = math.log2(trial.ticks) * trial.states**3 / 8
-        if dense < min(trial.work, math.inf if settings.floor else _WORK_OF_IMPLICIT_STEPS):
-            yield squaring
-        if settings.floor is None:
-            yield Choice("fsp", "the model may be stiff", may_be_bettered=False)
+        if not (failures and isinstance(trial := failures[-1], TooMuchWorkError)):
             return
-    yield series
-    if failures[-1].limit == "work":
-        yield squaring if settings.floor else Choice("fsp", "the series is too long")
+    stiff = f"the model is stiff, with about {trial.ticks:.0e} ticks of its fastest rate"
+    squaring = Choice("squaring", f"{stiff}, and has few states")
+    dense = math.log2(2 + trial.ticks) * trial.states**3 / 8
+    if settings.floor is not None:
+        long_series = series._replace(reason="its positive terms keep the tails")
+        yield from (squaring, long_series) if dense < trial.work else (long_series, squaring)
+        return
+    if dense < _WORK_OF_IMPLICIT_STEPS:
+        yield squaring._replace(work=10 * _WORK_OF_IMPLICIT_STEPS)
+    if trial.work > 5 * _WORK_OF_IMPLICIT_STEPS and trial.ticks > 100 * trial.states:
+        yield Choice("ode", stiff, min(trial.work, _WORK_OF_A_STIFF_SOLVE))
+    yield Choice("fsp", f"{stiff}; the projection weighs its series against implicit steps")
 
 
-def _plainly_linear(network: Network) -> bool:
-    """Whether that shows without algebra, which would be slower than most solves."""
-    return not network.structure.capped and all(
-        channel.rate is not None
-        and not names_in(channel.rate)
-        and sum(order for _, order in channel.reactants) <= 1
-        for channel in network.channels
-    )
+def _is_plainly_linear(channel: Channel) -> bool:
+    """Whether that shows without algebra, which takes longer to load than most solves."""
+    order = sum(count for _, count in channel.reactants)
+    return channel.rate is not None and not names_in(channel.rate) and order <= 1
+
+
+def _moves_one_particle(channel: Channel) -> bool:
+    """Whether a channel is linear and does not branch, which keeps the tails short."""
+    grows = sum(step for _, step in channel.change) > 0
+    return not names_in(channel.propensity) or (_is_plainly_linear(channel) and not grows)

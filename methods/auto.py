@@ -26,12 +26,12 @@ _LIMITS = {**_FINDINGS, "accuracy": "no method within reach met the tolerance"}
 class Auto(Method):
     """Pick the cheapest method that is exact on this problem, and say which and why.
 
-    The model's structure gives the order of the candidates: closed moment equations for linear
-    networks, uniformization for constant rates, the finite state projection for events and rates
-    that change, elimination for stationary laws and first passage, and the Fokker-Planck equation
-    for diffusions. A short trial of uniformization measures the states and the stiffness, and so
-    tells when squaring or implicit steps are cheaper. A method that meets a limit hands on to the
-    next.
+    The model's structure gives the order of the candidates: characteristics or closed moment
+    equations for linear networks, uniformization for constant rates, the finite state projection
+    for events and rates that change, elimination for stationary laws and first passage, and the
+    Fokker-Planck equation for diffusions. A short trial of uniformization measures the states and
+    the stiffness, and so tells when squaring or implicit steps are cheaper. A method that meets a
+    limit hands on to the next.
 
     The claim is that of the method chosen. Only if no exact method is within the limits of states
     and work does it sample, and it then warns that the answer has sampling noise.
@@ -47,7 +47,7 @@ class Auto(Method):
         reasons: list[str] = []
         sampler = [] if settings.floor is not None else [sampler_for(problem)]
         for choices in (exact_choices(problem, settings, []), sampler):
-            for choice in choices:
+            for choice in (choice for choice in choices if choice.work is None):
                 if (reason := _why_not(choice, problem, settings)) is None:
                     return None
                 reasons.append(f"{choice.name} {reason}")
@@ -59,29 +59,24 @@ class Auto(Method):
     def solve(self, problem: Problem, settings: Settings) -> Answer:
         failures: list[SolveError] = []
         notes: list[str] = []
-        doubtful: Answer | None = None
         for choice in exact_choices(problem, settings, failures):
             if _why_not(choice, problem, settings):
                 continue
+            trial = choice.work is not None
             try:
                 answer = _run(choice, problem, settings, notes)
             except NotApplicableError:
                 continue
             except SolveError as error:
-                if error.limit in _FINDINGS:
+                if error.limit == "explosion" or (error.limit in _FINDINGS and not trial):
                     raise
                 failures.append(error)
-                if choice.work is None:
-                    notes.append(f"{choice.name}: {error}")
+                notes += [] if trial else [f"{choice.name}: {error}"]
                 continue
             if answer.limit is None:
                 return answer
-            doubtful = doubtful or answer
-            if not choice.may_be_bettered:
-                break
-            notes.append(f"{choice.name} may have missed the tolerance")
-        if doubtful is not None:
-            return replace(doubtful, limit="accuracy")
+            if not trial:
+                return replace(answer, limit="accuracy")
         return _sampled(problem, settings, failures, notes)
 
 

@@ -59,6 +59,9 @@ def polynomial(formula: Expr, start: float, end: float) -> tuple[Floats, float]:
     """
     last = max(start, float(np.nextafter(end, 0)))
     coefficients = np.zeros(DEGREE + 1)
+    if isinstance(formula, Number):
+        coefficients[0] = formula.value
+        return coefficients, 0.0
     if glides(formula):
         saved, ctx.cap = ctx.cap, DEGREE + 2
         try:
@@ -81,7 +84,7 @@ def polynomial(formula: Expr, start: float, end: float) -> tuple[Floats, float]:
 
 def _coefficients(formula: Expr, origin: Any, span: Any, middle: float) -> list[Any]:
     def value(node: Expr) -> float:
-        return float(evaluate(node, {}, middle))
+        return node.value if isinstance(node, Number) else float(evaluate(node, {}, middle))
 
     def series(node: Expr) -> Any:
         """Each switch stands as it does in the middle of the span."""

@@ -130,7 +130,7 @@ class March:
     def sample_rates(self, until: float) -> None:
         """Give the window the largest rates that it sees at a few times before ``until``."""
         last = max(self.time, float(np.nextafter(until, 0)))
-        self.window = self.window.at(*np.linspace(self.time, last, _SAMPLES_OF_RATES))
+        self.window = self.window.at(*np.linspace(self.time, last, _SAMPLES_OF_RATES).tolist())
         self.lookout.spend(self.window.building_work)
 
     def core(self, span: float, allowance: float) -> Bools:

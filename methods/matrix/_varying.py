@@ -18,28 +18,49 @@ import numpy as np
 
 from masterbench.arrays import Floats, Ints
 from masterbench.jit import kernel
-from masterbench.model.expression import Expr
 from masterbench.model.state_index import Indices
 
 from ._enclosure import DEGREE, polynomial, products
 from ._frontier import BLOCKED
 from ._jensen import poisson_terms
 from ._march import ROUNDING, March, NoSeriesError
-from ._window import Window
 
-_FEWEST_TICKS = 2.0
+_FEWEST_TICKS, _MOST_TICKS = 8.0, 1e5
+_FINEST = 1e-15
 _LARGEST_SWING = 6.0  # the series can magnify its vectors by the exponential of this
 _SEGMENT_WORK = 1e6
-_WORK_A_SEGMENT_AT_MOST = 5e8
+_MOST_WORK_A_SEGMENT = 5e8
 _MOST_OUTPUTS = 32
 
 
 class _Parts(NamedTuple):
-    """One row for each product f(t) g(counts) in the rates."""
+    """One row of ``rates`` for the g of each product f(t) g(counts), one column a state."""
 
-    rates: Floats  # g
-    targets: Indices  # the sink comes after the last state
+    states: Ints
+    rates: Floats
     sizes: Floats  # for each f, the largest sum of its |g| in any state
+
+
+class _Polynomials(NamedTuple):
+    """One row for each f."""
+
+    coefficients: Floats
+    rests: Floats
+
+    def slack(self, sizes: Floats, span: float, allowance: float) -> float:
+        """The factor by which the span could grow; below 1 if it is too long."""
+        moving = abs(self.coefficients[:, 1:])
+        rest = 4 * span * float(sizes @ self.rests) / allowance + 1e-300
+        swing = 2 * span * float(sizes @ moving @ (1 / np.arange(2, DEGREE + 2))) + 1e-300
+        order = DEGREE + 2 if moving.any() else 2
+        factor: float = min(rest ** (-1 / order), math.sqrt(_LARGEST_SWING / swing))
+        return max(0.9 * factor, 1.0) if factor >= 1 else max(0.02, 0.8 * factor)
+
+    def shortened(self, sizes: Floats, span: float, allowance: float) -> tuple[Floats, float]:
+        """The coefficients that matter, and the error that all the rest can cause."""
+        small = 2 * span * abs(self.coefficients) * sizes[:, None] < allowance / 200 / len(sizes)
+        rests = self.rests + abs(self.coefficients * small).sum(axis=1)
+        return self.coefficients * ~small, 2.02 * span * float(sizes @ rests)
 
 
 class VaryingSeries:
@@ -47,15 +68,13 @@ class VaryingSeries:
 
     def __init__(self, march: March) -> None:
         self._march, self._span, self.pace = march, march.end, 0.0
-        self._formulas: list[Expr] = []
-        channels, factors = [], []
+        self._known: _Parts | None = None
+        terms = []
         for number, channel in enumerate(march.window.chain.channels):
             if (pairs := products(channel.propensity)) is None:
                 raise NoSeriesError
-            for factor, formula in pairs:
-                channels.append(number)
-                factors.append(factor)
-                self._formulas.append(formula)
+            terms += [(number, *pair) for pair in pairs]
+        channels, factors, self._formulas = zip(*terms, strict=True)
         self._factors = list(dict.fromkeys(factors))
         self._channels = np.array(channels)
         self._factor_of = np.array([self._factors.index(factor) for factor in factors])
@@ -63,7 +82,8 @@ class VaryingSeries:
     def advance(self, until: float) -> None:
         march = self._march
         while True:
-            stop = until if march.time + 1.1 * self._span > until else march.time + self._span
+            left = until - march.time
+            stop = until if left <= self._span else march.time + min(self._span, left / 2)
             if stop <= march.time:
                 raise NoSeriesError
             ends = march.outputs_before(stop, _MOST_OUTPUTS)
@@ -76,74 +96,60 @@ class VaryingSeries:
         march, start, span = self._march, self._march.time, ends[-1] - self._march.time
         march.lookout.spend(_SEGMENT_WORK)
         share = march.budget * march.portion(span)
-        allowance = max(share, march.settings.tol * march.portion(span)) / 2
+        allowance = max(share, _FINEST * march.portion(span)) / 2
         pairs = [polynomial(factor, start, ends[-1]) for factor in self._factors]
-        coefficients, rests = np.array([c for c, _ in pairs]), np.array([r for _, r in pairs])
-        if not np.isfinite(rests).all():
+        polynomials = _Polynomials(*map(np.array, zip(*pairs, strict=True)))
+        if not np.isfinite(polynomials.rests).all():
             return 0.1
-        parts = self._parts(march.window)
-        if (shrink := _overshoot(coefficients, rests, parts.sizes, span, allowance)) < 1:
-            return shrink
+        if (slack := polynomials.slack(self._parts().sizes, span, allowance)) < 1:
+            return slack
         march.sample_rates(ends[-1])
         while True:
-            window, parts = march.window, self._parts(march.window)
-            if (slack := _overshoot(coefficients, rests, parts.sizes, span, allowance)) < 1:
+            window, parts = march.window, self._parts()
+            if (slack := polynomials.slack(parts.sizes, span, allowance)) < 1:
                 return slack
-            # Terms too small to matter join the remainder.
-            small = 2 * span * abs(coefficients) * parts.sizes[:, None] < allowance / 1000
-            kept = np.where(small, 0.0, coefficients)
-            rest = 2 * span * parts.sizes @ (rests + abs(coefficients - kept).sum(axis=1))
+            kept, rest = polynomials.shortened(parts.sizes, span, allowance)
             rate = max(window.fastest, _FEWEST_TICKS / span)
-            step_work = 50 + len(window) * (
-                2.5 * len(parts.rates) + 0.5 * np.count_nonzero(kept) + 3
-            )
-            if rate * span > max(64, _WORK_A_SEGMENT_AT_MOST / step_work) or rate * span > 1e5:
-                return 0.25
-            cut = allowance * 1e-6
+            step_work = 50 + len(window) * (2.5 * len(parts.rates) + np.count_nonzero(kept) / 2 + 3)
+            most_ticks = min(max(64.0, _MOST_WORK_A_SEGMENT / step_work), _MOST_TICKS)
+            if rate * span > most_ticks:
+                return 0.7 * most_ticks / (rate * span)
+            cut = allowance * 1e-12
             weights, _, later = poisson_terms(rate * (np.array(ends) - start), cut)
             march.lookout.spend(len(later) * (step_work + len(ends) * len(window) / 2))
             march.steps += len(later)
-            system = (parts.rates, parts.targets, self._factor_of, kept / rate, parts.sizes)
+            targets = np.ascontiguousarray(window.targets.T[self._channels])
+            targets[targets < 0] = len(window)
+            system = (parts.rates, targets, self._factor_of, kept / rate, parts.sizes)
             laws, dwell, bulk = _series(*system, rate * span, weights, later, march.law)
-            terms = 8 + DEGREE + 2 * len(parts.rates) + window.most_arrivals
-            rounding = ROUNDING * (terms * float(later @ bulk[: len(later)]) + 4 * len(later))
-            error = 1.01 * rest + 6 * cut * float(bulk.sum())
-            if not (error <= allowance and bulk.max() < 100):
+            error, summed = rest + 6 * cut * float(bulk.sum()), float(later @ bulk[: len(later)])
+            if not (error <= allowance and summed < 20 * len(later)):
                 return 0.5
             if (leak := float(abs(laws[:, -1]).max())) <= 0.7 * share:
                 break
             march.grow_by(abs(dwell[:-1]), leak, 0.7 * share, min(4 * span, march.end - start))
-        before = march.law
+        terms, before = 8 + DEGREE + 2 * len(parts.rates) + window.most_arrivals, march.law
         march.lost += leak
-        march.add_error(error + rounding)
+        march.add_error(error + ROUNDING * (terms + 4) * (summed + 1) + 4 * ROUNDING * len(later))
         march.arrive(ends[-1], np.maximum(laws[:, :-1], 0.0))
         march.trim(before, span, 0.3 * share)
-        self._span = max(span * min(slack, 4.0), self._span * (slack > 2))
-        self.pace = (len(later) * step_work + _SEGMENT_WORK) / max(span, self._span)
+        longest = span * min(slack, 4.0, 0.9 * most_ticks / (rate * span))
+        self._span = max(longest, self._span) if slack > 1.2 and span < self._span / 2 else longest
+        self.pace = (len(later) * step_work + _SEGMENT_WORK) / max(span, longest)
         return None
 
-    def _parts(self, window: Window) -> _Parts:
-        network = window.chain.network
-        targets = np.ascontiguousarray(window.targets.T[self._channels])
-        rates = np.array([network.evaluate(g, window.states) for g in self._formulas])
-        rates[targets == BLOCKED] = 0.0
-        if not np.isfinite(rates).all():
-            raise NoSeriesError
-        targets[targets < 0] = len(window)
-        factors = range(len(self._factors))
-        sizes = np.array([abs(rates[self._factor_of == f]).sum(axis=0).max() for f in factors])
-        return _Parts(rates, targets, sizes)
-
-
-def _overshoot(
-    coefficients: Floats, rests: Floats, sizes: Floats, span: float, allowance: float
-) -> float:
-    """The factor by which the span could grow; below 1 if it is too long."""
-    rest = 4 * span * float(sizes @ rests) / allowance + 1e-300
-    swing = 2 * span * float(sizes @ (abs(coefficients[:, 1:]) @ (1 / np.arange(2, DEGREE + 2))))
-    order = DEGREE + 2 if coefficients[:, 1:].any() else 2
-    factor = min(rest ** (-1 / order), math.sqrt(_LARGEST_SWING / (swing + 1e-300)))
-    return max(0.9 * factor, 1.0) if factor >= 1 else max(0.8 * factor, 0.02)
+    def _parts(self) -> _Parts:
+        window = self._march.window
+        if self._known is None or self._known.states is not window.states:
+            network = window.chain.network
+            rates = np.array([network.evaluate(g, window.states) for g in self._formulas])
+            rates[window.targets.T[self._channels] == BLOCKED] = 0.0
+            if not np.isfinite(rates).all():
+                raise NoSeriesError
+            factors = range(len(self._factors))
+            sizes = np.array([abs(rates[self._factor_of == f]).sum(axis=0).max() for f in factors])
+            self._known = _Parts(window.states, rates, sizes)
+        return self._known
 
 
 @kernel(fastmath={"reassoc", "contract"})

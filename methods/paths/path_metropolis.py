@@ -65,6 +65,7 @@ class PathMetropolis(Method):
                 limit="states",
             )
         chain, blocks, tally = Chain(network), [], np.zeros(3, dtype=np.int64)
+        _require_work(chain, settings, 0.0, chains * length * settings.options["moves"])
         task = partial(_run_chains, problem, chain, settings, chains)
         for seen, block_tally in map_blocks(task, chains, _CHAINS_A_BLOCK, settings.workers):
             blocks.append(seen)

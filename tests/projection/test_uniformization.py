@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -76,7 +77,7 @@ def test_the_bound_holds_on_a_law_that_travels(tol):
 
 def test_a_conserved_sum_costs_only_its_own_states():
     names = "ABCDE"
-    steps = [Reaction(f"{a} -> {b}", 2) for a, b in zip(names, names[1:], strict=False)]
+    steps = [Reaction(f"{a} -> {b}", 2) for a, b in itertools.pairwise(names)]
     answer = law_by("uniformization", Network(dict.fromkeys(names, 0) | {"A": 9}, steps), 1.3)
     shares = [*stats.poisson.pmf(range(4), 2.6), stats.poisson.sf(3, 2.6)]
     assert_law(answer, lambda *n: stats.multinomial.pmf(np.column_stack(n), 9, shares))
