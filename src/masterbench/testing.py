@@ -21,7 +21,8 @@ def assert_matches(
     The arguments are those of ``masterbench.verify``, but that ``false_alarm_rate`` is 1e-6.
     """
     __tracebackhide__ = True
-    table = verify(model, output, time, **{"false_alarm_rate": SUITE_FALSE_ALARM_RATE} | flags)
+    flags.setdefault("false_alarm_rate", SUITE_FALSE_ALARM_RATE)
+    table = verify(model, output, time, **flags)
     if not table.attrs["passed"]:
         verdict = f"{table.attrs['summary']}: {table.attrs['where']}"
         raise AssertionError(f"{verdict}\n{table.to_string(index=False, max_rows=20)}")

@@ -63,6 +63,10 @@ TOO_MUCH = {
         sbml_with("f39(X)", functions=doubling(40, "lambda(x, x)", "lambda(x, f(x) + f(x))")),
         "limit",
     ),
+    "calls.xml": (
+        sbml_with("f13(X)", 100, functions=doubling(14, "lambda(x, x)", "lambda(x, f(x) + f(x))")),
+        "250,000 parts",
+    ),
     "composed.xml": (
         sbml_with("f9(X)", functions=doubling(10, "lambda(x, x * x)", "lambda(x, f(f(x)))")),
         "limit",

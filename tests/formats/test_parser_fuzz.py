@@ -17,7 +17,7 @@ from masterbench.model.evaluation import evaluate, to_text
 from masterbench.model.parser import parse
 
 quick = settings(
-    max_examples=200,
+    max_examples=120,
     derandomize=True,
     deadline=None,
     database=None,

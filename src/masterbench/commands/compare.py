@@ -159,7 +159,7 @@ def _report(
     reference, asked = found.reference, contest.problem.quantity
     exact: Any = None
     question = plain(describe_question(Question(asked, contest.problem, exact, tol=contest.tol)))
-    heading = {
+    heading: dict[str, Any] = {
         "case": name,
         "question": asked,
         **{key: question[key] for key in ("quantity", "regime", "tol")},

@@ -81,8 +81,8 @@ def verify(
 
     kept = [network.index[name] for name in table.names]
     states, (given, known) = locate(table.states, exact.states[:, kept])
-    weights = np.bincount(given, table.weights, len(states))
-    law = np.bincount(known, exact.probabilities[0].clip(min=0), len(states))
+    weights = np.bincount(given, table.weights, len(states)).astype(np.float64)
+    law = np.bincount(known, exact.probabilities[0].clip(min=0), len(states)).astype(np.float64)
     rows = _moments(table.names, states, weights, law)
     if table.sampled:
         verdict = _judge_samples(rows, states, weights, law, exact, tol, alpha)

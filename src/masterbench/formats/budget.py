@@ -11,6 +11,7 @@ from masterbench.errors import InputError
 from masterbench.model.expression import Call, Expr
 
 MAX_TOTAL_NODES = 1_000_000
+MAX_NODES_FROM_FUNCTIONS = 250_000  # each is built before it is counted, so this limit is lower
 
 
 def size_of(expr: Expr) -> int:
@@ -20,15 +21,15 @@ def size_of(expr: Expr) -> int:
 class Budget:
     """Stops a short file whose definitions use each other so often that it is huge."""
 
-    def __init__(self) -> None:
-        self._left = MAX_TOTAL_NODES
+    def __init__(self, what: str = "rules", limit: int = MAX_TOTAL_NODES) -> None:
+        self._what, self._limit, self._left = what, limit, limit
 
     def spend(self, nodes: int) -> None:
         self._left -= nodes
         if self._left < 0:
             raise InputError(
-                "with its rules and functions written out, the model is past the limit of "
-                f"{MAX_TOTAL_NODES:,} parts"
+                f"with its {self._what} written out, the model is past the limit of "
+                f"{self._limit:,} parts"
             )
 
     def counted(self, expr: Expr) -> Expr:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import libsbml
@@ -25,7 +25,7 @@ from masterbench.model.expression import (
 )
 from masterbench.model.functions import FUNCTIONS, MANY
 
-from .budget import Budget, size_of
+from .budget import MAX_NODES_FROM_FUNCTIONS, Budget, size_of
 
 Scope = Callable[[str], Expr]
 
@@ -66,7 +66,10 @@ def _relation(function: str, *parts: Expr) -> Expr:
 
 
 def _xor(*parts: Expr) -> Expr:
-    return reduce(lambda odd, part: call("ne", odd, _truth(part)), parts, Number(0.0))
+    odd: Expr = _ZERO
+    for part in parts:
+        odd = call("ne", odd, _truth(part))
+    return odd
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
@@ -143,7 +146,7 @@ class MathReader:
         self._definitions = definitions
         self._bodies: dict[str, tuple[list[str], Expr]] = {}
         self._opened: set[str] = set()
-        self._budget = Budget()
+        self._budget = Budget("functions", MAX_NODES_FROM_FUNCTIONS)
 
     def read(self, node: Any, scope: Scope, depth: int = 0) -> Expr:
         """``scope`` gives the meaning of each name."""
@@ -176,7 +179,8 @@ class MathReader:
 
     def _operands(self, node: Any, kinds: tuple[int, ...], scope: Scope, depth: int) -> list[Expr]:
         """The terms of a sum or the factors of a product, however it is bracketed."""
-        operands, pending = [], [node]
+        operands: list[Expr] = []
+        pending = [node]  # a term to subtract waits in a tuple
         while pending:
             item = pending.pop()
             if isinstance(item, tuple):

@@ -36,14 +36,15 @@ def split_net_rate(
 ) -> tuple[Expr, Expr | None]:
     """The forward law, and the reverse law if the reaction can run backwards.
 
-    ``change`` is the net stoichiometry, boundary species included. Signs are found by evaluating
+    ``change`` is the net stoichiometry, with 0 for each held species. Signs are found by evaluating
     on a fixed set of states. That is no proof, but each method refuses a negative propensity
     wherever it meets one, so a sign that was missed here cannot pass unseen.
     """
     signs = _Signs(law, constants)
     above, below = factors(law)
     # A factor in other species or in the time, such as an enzyme's, belongs to both directions.
-    shared, own = [], []
+    shared: list[Expr] = []
+    own: list[Expr] = []
     for factor in above:
         foreign = signs.varies(factor) and not names_in(factor) & change.keys()
         (shared if foreign else own).append(factor)

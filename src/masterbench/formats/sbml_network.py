@@ -195,9 +195,9 @@ class _Parts:
         change: dict[str, int] = {}
         for terms, sign in ((reaction.reactants, -1), (reaction.products, 1)):
             for name, count in terms:
-                step = 1 if name in self.held else self.stoichiometry(name, count)
+                step = 0 if name in self.held else self.stoichiometry(name, count)
                 change[name] = change.get(name, 0) + sign * step
-        change = {name: step for name, step in change.items() if step}
+        change = {name: step for name, step in change.items() if step or name in self.held}
         law = without_cancelled(law, self.document.compartments)
         self.finished(law)
         reverse = None

@@ -84,7 +84,7 @@ def _numbered(document: dict[str, Any], key: str) -> list[tuple[int, dict[str, A
 
 def _species(name: str, entry: object) -> Species:
     with place(f"species {shorten(name)}"):
-        table = entry if isinstance(entry, dict) else {"count": entry}
+        table: dict[str, Any] = entry if isinstance(entry, dict) else {"count": entry}
         _check_keys(table, (*_STARTS, "max", "signed", "held"))
         if sum(key in table for key in _STARTS) != 1:
             raise InputError("give the start as one of count, poisson and table")

@@ -84,7 +84,9 @@ def _cost(outcome: Outcome, tol: float) -> dict[str, Any]:
 
 def rank_by_agreement(outcomes: Mapping[str, Outcome], tol: float) -> Ranking:
     """Set each answer against that of the method which claims the most."""
-    rows = {name: {"method": name} | outcome.row for name, outcome in outcomes.items()}
+    rows: dict[str, dict[str, Any]] = {
+        name: {"method": name} | outcome.row for name, outcome in outcomes.items()
+    }
     answers = {name: unpack(o.answer) for name, o in outcomes.items() if o.answer is not None}
     if not answers:
         return Ranking(

@@ -88,7 +88,7 @@ def judge_sampled(moments: Moments, expected: Expected, laws: Marginals | None) 
                 text = f"is {abs(score[index]):.1f} standard errors off"
             else:
                 miss = abs((shift if what == "mean" else excess)[index])
-                p_value = float(miss <= _ROUNDING * max(abs(expected.mean[index]), 1))
+                p_value = float(miss <= _ROUNDING * (abs(expected.mean[index]) + 1))
                 text = f"must be exact, and is off by {miss:.3g}"
             fits.append(Fit(p_value, f"{_place(expected, what, index)} {text}"))
     fit = combine(fits)

@@ -43,7 +43,7 @@ class _Reach:
         for indices, states, _ in start.tables:
             for index, counts in zip(indices, states.T, strict=True):
                 self.low[index], self.high[index] = int(counts.min()), int(counts.max())
-        for index in start.poisson.nonzero()[0]:
+        for index in start.poisson.nonzero()[0].tolist():
             self.high[index] = self.highest[index]
         for reset in network.resets:
             for index, _ in reset.assignments:
