@@ -74,7 +74,7 @@ class Basis(ABC):
                 yield from ((row, column, share * value) for row, value in enumerate(change))
 
     def _padded(self, series: arb_poly) -> list[arb]:
-        values = series.coeffs()[: self.size]
+        values: list[arb] = series.coeffs()[: self.size]
         return values + [arb(0)] * (self.size - len(values))
 
 
@@ -183,7 +183,8 @@ class Fixed(Basis):
     def expand(self, law: Sequence[arb]) -> list[arb]:
         return list(law)
 
-    invert = expand
+    def invert(self, coefficients: Sequence[arb]) -> list[arb]:
+        return list(coefficients)
 
     def _normal_form(self, created: int, taken: int) -> Iterator[tuple[int, int, arb]]:
         yield 0, 0, arb(math.prod(range(self.count - taken + 1, self.count + 1)))

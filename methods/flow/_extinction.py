@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from operator import mul
 
 import numpy as np
 from flint import arb
@@ -66,7 +67,7 @@ def _moments(expansion: Expansion, box: Box) -> list[arb]:
         start, source, moments = resolvent.start(), unit(0) + [arb(0)] * (size - 1), []
         for order in (1, 2):
             series = [arb(0)] * targets + solve(source)[: size - targets]
-            moments.append(sum(m * f for m, f in zip(start, series, strict=True)))
+            moments.append(sum(map(mul, start, series), arb(0)))
             source = [(order + 1) * f for f in series]
         mean, square = moments
         results = [resolvent.rate * mean, mean, square - mean**2]

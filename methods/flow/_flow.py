@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -15,33 +16,33 @@ import numpy as np
 from flint import arb, ctx
 
 from masterbench.arrays import Floats
+from masterbench.model.operator import ONE
 
 from . import _limbs
 from ._bases import Basis, Entry
 from ._budget import Budget
 from ._limbs import BITS, Digits, Entries, Objects
+from ._squares import DivergedError, Squares, work_of_squares
 from ._steps import Rates, Step
 
+_LARGEST_SQUARED = 600
 _GUARD_BITS = 2 * BITS  # one digit that products spoil, and one for errors to add up in
 
 Transform = Callable[[Sequence[arb]], list[arb]]
 
 
-class DivergedError(ArithmeticError):
-    """The coefficients outgrew those of any law."""
-
-
 class Product(NamedTuple):
     """``weight`` times the Kronecker product of one matrix for each axis."""
 
-    weight: float
+    weight: float | Fraction
     matrices: Sequence[Entries]
 
 
 class Flow:
     """dy/dt = sum of r_f(t) M_f y. ``speeds`` bounds the exit rates of each M_f.
 
-    ``growth`` is the bits by which the flow can enlarge an error after all. Set the matrices with
+    It is planned to take ``columns`` vectors to the ``times``; with none it takes short steps only.
+    ``growth`` is the bits by which it can enlarge an error after all. Set the matrices with
     ``assemble`` before the first ``advance``.
     """
 
@@ -51,6 +52,7 @@ class Flow:
         rates: Rates,
         speeds: Floats,
         budget: Budget,
+        times: Sequence[float],
         *,
         growth: float = 0.0,
         columns: int = 1,
@@ -59,13 +61,21 @@ class Flow:
         self.shape = tuple(basis.size for basis in bases)
         self.size = math.prod(self.shape)
         self.bits = sum(basis.bits for basis in bases) + growth
-        self.point = math.ceil((self.bits - math.log2(rates.tol) + _GUARD_BITS) / BITS)
+        self._jumps = rates.jumps(0.0, max(times, default=0.0), speeds)
+        budget.expect(math.log2(self._jumps))
+        self._columns, self._stops = columns, len(times)
+        self._step_error = rates.tol / 16 / self._jumps
+        lost_bits = max(math.log2(self._jumps) - 16, 0) - math.log2(rates.tol)
+        self.point = math.ceil((self.bits + lost_bits + _GUARD_BITS) / BITS)
+        self._head = int(1.5 * sum(self.shape)) + BITS
         budget.hold(self.size * columns * self.point / 4)
         budget.spend(self.size * (columns + 16) * (1000.0 + 100 * self.point))
         # With matrices of unit speed, constant rates leave a step nothing to scale.
         self._scales = np.where(speeds > 0, speeds, 1.0)
         # No law has coefficients with more bits than this before the point.
         self._spare = 3 * sum(basis.highest + 1 for basis in bases if basis.size > 1)
+        self._squares: Squares | None = None
+        budget.expect(self._plan(2 * self.size)[0])
 
     def precision(self) -> Any:
         return ctx.workprec(int(2 * BITS * self.point + self._spare))
@@ -88,14 +98,22 @@ class Flow:
         count = sum(math.prod(len(m.rows) for m in p.matrices) for block in blocks for p in block)
         self.budget.hold(count * self.point / 64)
         self.budget.spend(count * (600.0 + 40 * self.point))
+        work, squaring = self._plan(count * 2 // 3)
+        self.budget.expect(work)
         sums = []
         for block, scale in zip(blocks, self._scales.tolist(), strict=True):
-            parts = [self._kronecker(weight / scale, axes) for weight, axes in block]
+            # Steps are faster with short weights; squaring would blow up their rounding.
+            exact = Fraction(scale) if squaring else scale
+            parts = [self._kronecker(Fraction(w) / exact, axes) for w, axes in block]
             rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
             sums.append(Entries(*((columns, rows) if transposed else (rows, columns)), values))
         self._matrix = _limbs.to_matrix(sums, self.size, self.point)
+        if squaring:
+            self.budget.spend(work)
+            point = BITS * self.point
+            self._squares = Squares(sums[0], self.size, point, self._head, self._step_error)
 
-    def _kronecker(self, weight: float, matrices: Sequence[Entries]) -> Entries:
+    def _kronecker(self, weight: float | Fraction, matrices: Sequence[Entries]) -> Entries:
         def paired(left: Entries, axis: tuple[Entries, int]) -> Entries:
             right, size = axis
             return Entries(
@@ -122,17 +140,26 @@ class Flow:
             balls = np.frompyfunc(lambda n: unit * n, 1, 1)(coefficients)
             return _along_axes(balls, [basis.invert for basis in self.bases]).astype(np.float64)
 
-    def expect(self, start: float, end: float, columns: int = 1) -> None:
-        """Refuse at once if the flow from ``start`` to ``end`` is clearly too much work."""
-        runs = len(self._matrix.runs) if hasattr(self, "_matrix") else 2 * self.size
-        work = _limbs.work_of_a_term(runs, (self.size, self.point + 2, columns))
-        self.budget.expect(work * self.rates.jumps(start, end, self.speeds))
+    def _plan(self, runs: int) -> tuple[float, bool]:
+        """The least work for the whole span, and whether squaring is the way to it."""
+        shape = self.size, self.point + 2, self._columns
+        stepping = _limbs.work_of_a_term(runs, shape) * self._jumps
+        if self.rates.factors != (ONE,) or self.size > _LARGEST_SQUARED:
+            return stepping, False
+        bits, applied = BITS * self.point + self._head, self._columns * self._stops
+        squaring = work_of_squares(self.size, bits, self._jumps, self._step_error, applied)
+        return min(stepping, squaring), squaring < stepping
 
     def advance(
         self, coefficients: Objects, start: float, end: float, *, backward: bool = False
     ) -> Objects:
         """The coefficients after the flow. An axis past those of the bases holds many flows."""
-        vector = _limbs.to_vector(coefficients.reshape(self.size, -1), self.point)
+        numbers = coefficients.reshape(self.size, -1)
+        if self._squares is not None:
+            speed = Fraction(float(self._scales[0]))
+            numbers, left = self._squares.apply(numbers, (Fraction(end) - Fraction(start)) * speed)
+            start, end = 0.0, float(left / speed)
+        vector = _limbs.to_vector(numbers, self.point)
         for step in self.rates.steps(start, end, self.speeds, backward=backward):
             scaled = step._replace(mix=step.mix * self._scales[:, None])
             for _ in range(step.repeats):

@@ -55,7 +55,7 @@ def to_digits(numbers: Objects) -> Digits:
     words[:, :, :7] = np.frombuffer(packed, dtype=np.uint8).reshape(-1, pairs, 7)
     both = words.view("<i8")
     digits = np.concatenate([both & (2 * _HALF - 1), both >> BITS], axis=2) - _HALF
-    return digits.reshape(*numbers.shape, 2 * pairs).astype(np.int32)
+    return np.asarray(digits.reshape(*numbers.shape, 2 * pairs), dtype=np.int32)
 
 
 def to_vector(numbers: Objects, point: int) -> Digits:

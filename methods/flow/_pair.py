@@ -71,7 +71,7 @@ def stationary(pair: Pair, law: Floats, cut: float, budget: Budget) -> tuple[Flo
             envelope /= growth or 1.0
 
     top = float(pair.levels.max())
-    means = (top + pair.levels.min()) / 2, law @ pair.levels
+    means = (top + float(pair.levels.min())) / 2, float(law @ pair.levels)
     options = [_series(mean, growths(mean), cut, budget) for mean in _rounded(means, budget)]
     series = min(options, key=lambda s: (not s.fits_floats(cut), s.modes))
     counts = _poisson_reach(top, cut)
@@ -119,8 +119,7 @@ def newcomers(
         empty = np.outer(start, np.cumprod(np.r_[1.0, -mean / np.arange(1, modes)]))
         rows = evolved([matrix], rates, speeds, empty.ravel(), times, budget)
         return _summed(rows.reshape(len(times), size, modes), mean, counts), series
-    flow = Flow([Shifted(size, point=0.0), Shifted(modes, mean=mean)], rates, speeds, budget)
-    flow.expect(0.0, times[-1])
+    flow = Flow([Shifted(size, point=0.0), Shifted(modes, mean=mean)], rates, speeds, budget, times)
 
     def banded(values: Any, below: int = 0) -> Any:
         return flow.matrix(

@@ -67,14 +67,13 @@ class Expansion:
         ]
 
     def flow(
-        self, box: Box, bases: Sequence[Basis], span: tuple[float, float], columns: int = 0
+        self, box: Box, bases: Sequence[Basis], times: Sequence[float], columns: int = 0
     ) -> Flow:
-        """The forward flow, or with ``columns`` so many backward flows, fit to cover ``span``."""
+        """The forward flow, or with ``columns`` so many backward flows, planned for ``times``."""
         self.budget.hold(math.prod(basis.size for basis in bases))
         rates = Rates(self.factors, self.problem.times[-1], self.cut, box.check, self.budget)
         speeds, growth = self._speeds(bases, rates)
-        flow = Flow(bases, rates, speeds, self.budget, growth=growth, columns=columns or 1)
-        flow.expect(*span, columns or 1)
+        flow = Flow(bases, rates, speeds, self.budget, times, growth=growth, columns=columns or 1)
 
         @cache
         def matrix(index: int, created: int, taken: int) -> Any:
@@ -84,9 +83,8 @@ class Expansion:
         for weight, factor, creation, annihilation in self.parts or [(0, ONE, (), ())]:
             created, taken = dict(creation), dict(annihilation)
             axes = [matrix(i, created.get(i, 0), taken.get(i, 0)) for i in range(len(bases))]
-            blocks[factor].append(Product(float(weight), axes))
+            blocks[factor].append(Product(weight, axes))
         flow.assemble(list(blocks.values()), transposed=columns > 0)
-        flow.expect(*span, columns or 1)
         return flow
 
     def _speeds(self, bases: Sequence[Basis], rates: Rates) -> tuple[Floats, float]:
@@ -123,7 +121,7 @@ class Expansion:
         """The law at each time, by the forward flow."""
         times = self.problem.times
         shrinks = all(step < 0 for term in self.network.structure.terms for _, step in term.change)
-        flow = self.flow(box, bases, (0.0, 0.0 if shrinks else times[-1]))
+        flow = self.flow(box, bases, () if shrinks else times)
         coefficients = flow.expand(self.start(box, bases))
         self.budget.hold(len(times) * flow.size / 8)
         laws = np.zeros((len(times), *flow.shape))
@@ -142,12 +140,12 @@ class Expansion:
 
     def _trimmed(self, box: Box, flow: Flow, values: Objects) -> tuple[Flow, Objects]:
         negligible = int(BITS * flow.point - flow.bits + math.log2(self.cut / flow.size / 100))
-        kept = np.argwhere(abs(values) >> max(negligible, 0) != 0)
+        kept = np.argwhere(np.abs(values) >= 1 << max(negligible, 0))
         sizes = (kept.max(axis=0, initial=0) + 1).tolist()
         if math.prod(sizes) > 0.8 * flow.size:
             return flow, values
         bases = [replace(basis, size=size) for basis, size in zip(flow.bases, sizes, strict=True)]
-        smaller = self.flow(box, bases, (0.0, 0.0))
+        smaller = self.flow(box, bases, ())
         values = values[tuple(map(slice, sizes))] << BITS * smaller.point >> BITS * flow.point
         return smaller, values
 
@@ -155,20 +153,23 @@ class Expansion:
         self, basis: Callable[[int, int], Basis], laws_in: Callable[[Box, list[Basis]], Floats]
     ) -> tuple[list[int], Floats, float]:
         """Widen triangular bases until their boundary absorbs next to nothing, for ``answer``."""
-        box = self.first_box()
+        box, before, stalls = self.first_box(), math.inf, 0
         while True:
             laws = laws_in(box, bases := self.bases(box, basis))
             lost = lost_mass(laws)
-            final = self.settings.options["modes"] or not box.open.any() or lost < ROUNDING
+            stalls = stalls + 1 if lost > 0.8 * before else 0
+            rounding = lost < ROUNDING or (stalls > 1 and lost < 1e-7)
+            final = self.settings.options["modes"] or not box.open.any() or rounding
             if final or lost <= self.settings.tol / 2:
                 return [basis.size for basis in bases], laws, lost
-            box = box.widened(laws, lost)
+            box, before = box.widened(None if stalls else laws, lost), lost
 
     def answer(self, modes: list[int], laws: Floats, error: float, **more: str) -> Distribution:
         """``laws`` on their states. An estimated ``error`` above the tolerance is told."""
         least = min(self.cut * 1e-6 / laws[0].size, (self.settings.floor or 1.0) / 2)
         shown = (np.abs(laws) > least).any(axis=0)
-        states = np.argwhere(shown) + [self.fixed.get(i, 0) for i in range(len(modes))]
+        states = np.argwhere(shown)
+        states[:, list(self.fixed)] = list(self.fixed.values())
         details = {"modes": modes, "estimated_error": error, **more}
         if error <= self.settings.tol:
             return Distribution(states, laws[:, shown].clip(0), details=details)
@@ -182,4 +183,4 @@ def lost_mass(laws: Floats) -> float:
 
 
 def _falling(counts: Floats, order: int) -> Floats:
-    return np.prod(counts[:, None] - np.arange(order), axis=1)
+    return np.asarray(np.prod(counts[:, None] - np.arange(order), axis=1))

@@ -23,7 +23,7 @@ class Stage(NamedTuple):
     Every later stage decays at the rate ``decay`` for each particle.
     """
 
-    index: int
+    species: int
     parent: int
     births: dict[int, Expr]
     deaths: dict[int, Expr]
@@ -52,12 +52,12 @@ def stages(network: Network) -> list[Stage] | str:
     sources = [index for index, stage in found.items() if stage.parent == index]
     if len(heads) > 1 or not sources:
         return "needs one first species that no other regulates, and a linear decay of the rest"
-    parents = {stage.parent for stage in found.values() if stage.parent != stage.index}
+    parents = {stage.parent for stage in found.values() if stage.parent != stage.species}
     first = (heads or [index for index in sources if index in parents] or sources)[0]
     ordered = [found.pop(first)]
     for stage in ordered:
-        for index in [i for i, s in found.items() if s.parent in (i, stage.index)]:
-            ordered.append(found.pop(index)._replace(parent=stage.index))
+        for index in [i for i, s in found.items() if s.parent in (i, stage.species)]:
+            ordered.append(found.pop(index)._replace(parent=stage.species))
     return "needs a cascade without feedback" if found else ordered
 
 
@@ -87,10 +87,10 @@ def total_rate(
 
 def birth_and_death(network: Network, stage: Stage, size: int, start: int) -> tuple[Floats, Floats]:
     """The first stage's rates below ``size``, or up to a barrier from ``start`` on."""
-    counts = np.arange(min(size, int(network.highest[stage.index]) + 1))
-    values = {network.names[stage.index]: counts}
+    counts = np.arange(min(size, int(network.highest[stage.species]) + 1))
+    values = {network.names[stage.species]: counts}
     stops = sum(evaluate(birth, values) for birth in stage.births.values()) == 0 * counts
-    stops = (stops | (counts == network.highest[stage.index])) & (counts >= start)
+    stops = (stops | (counts == network.highest[stage.species])) & (counts >= start)
     last = int(stops.argmax()) if stops.any() else size
-    birth = np.r_[total_rate(network, stage.births, stage.index, last), [0.0] * bool(stops.any())]
-    return birth, total_rate(network, stage.deaths, stage.index, len(birth), first=1)
+    birth = np.r_[total_rate(network, stage.births, stage.species, last), [0.0] * bool(stops.any())]
+    return birth, total_rate(network, stage.deaths, stage.species, len(birth), first=1)

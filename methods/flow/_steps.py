@@ -156,7 +156,7 @@ def take(step: Step, matrices: Sequence[Callable[[Floats], Floats]], start: Floa
                 term += apply(sum(parts[1:], parts[0]))
         recent = [term, *recent[: mix.shape[1] - 1]]
         result += weight * term
-    return result
+    return np.asarray(result)
 
 
 @kernel

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from masterbench.settings import Option, Settings
 
 from ._bases import Basis, Shifted
 from ._boxes import GROWTH, Box, why_no_operator
-from ._flow import DivergedError
 from ._series import LIMITS, MODES, ROUNDING, Expansion, lost_mass
+from ._squares import DivergedError
 
 _HEAVY_TAIL_TILT = 0.25
 _MOST_FAILURES = 6
@@ -145,7 +145,7 @@ def _with_given_modes(
     ]
     # A tilted series has not begun to converge on the upper half of its counts.
     tilted = [isinstance(basis, Shifted) and basis.point < 1 for basis in bases]
-    window = (
+    window: Any = (
         ...,
         *(slice(-(-b.size // (1 + half))) for b, half in zip(bases, tilted, strict=True)),
     )

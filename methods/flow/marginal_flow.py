@@ -66,7 +66,7 @@ class MarginalFlow(Method):
             shape = [basis.size for basis in bases]
             places = box.space.states * [i not in expansion.fixed for i in range(len(bases))]
             places = places[(places < shape).all(axis=1)]
-            flow = expansion.flow(box, bases, (0.0, problem.times[-1]), max(len(places), 1))
+            flow = expansion.flow(box, bases, problem.times, max(len(places), 1))
             laws = np.zeros((len(problem.times), *shape))
             laws[:, *places.T] = _averages(expansion, box, flow, _poisson_series(shape, places))
             return laws
@@ -113,7 +113,7 @@ def _with_cdf(expansion: Expansion, passage: FirstPassage) -> FirstPassage:
         return replace(passage, warnings=(*passage.warnings, doubt))
 
     def inside_and_outside(box: Box, bases: list[Basis]) -> Floats:
-        flow = expansion.flow(box, bases, (0.0, expansion.problem.times[-1]), columns=2)
+        flow = expansion.flow(box, bases, expansion.problem.times, columns=2)
         inside = _poisson_series(flow.shape, targets).sum(axis=1)
         outside = np.eye(1, flow.size, dtype=int)[0].astype(object) - inside
         return _averages(expansion, box, flow, np.stack([inside, outside], axis=1))

@@ -39,8 +39,8 @@ class SpectralCascade(Method):
 
     It is exact for two species, and the fastest way to their stationary law. A longer cascade
     has a stationary law by the Markov approximation only: each regulator is replaced by the
-    one-step process with the same law. That forgets how long its fluctuations last, so the noise
-    passed down is too small (Weber and Frey, section 2.3.1).
+    one-step process with the same law. That keeps its law but not how long its fluctuations last,
+    so the noise passed down can be off either way (Weber and Frey, section 2.3.1).
     """
 
     name = "spectral-cascade"
@@ -83,7 +83,7 @@ class SpectralCascade(Method):
         laws, series = (_in_time if problem.times else _settled)(problem, cascade, cut, budget)
         shown = (np.abs(laws) > cut / laws[0].size).any(axis=0)
         states = np.tile(network.start.fixed, (int(shown.sum()), 1))
-        states[:, [stage.index for stage in cascade]] = np.argwhere(shown)
+        states[:, [stage.species for stage in cascade]] = np.argwhere(shown)
         rest = sum(one.rest for one in series)
         doubts = {
             "modes": rest > settings.tol and f"the modes left out add up to {rest:.1e} at most",
@@ -108,19 +108,27 @@ def _settled(
 ) -> tuple[Floats, list[Series]]:
     network, first = problem.network, cascade[0]
     birth, death, law = _settled_first(network, cascade, cut, budget)
-    regulators, joint, series = {first.index: (birth, death, law)}, law, []
+    regulators, joint = {first.species: (birth, death, law)}, law
+    series: list[Series] = []
     for stage in cascade[1:]:
         birth, death, law = regulators[stage.parent]
         both, chosen = stationary(_pair(network, stage, birth, death), law, cut, budget)
         marginal = both.sum(axis=0)
         size = int(np.flatnonzero(np.abs(marginal) > cut / 1000).max(initial=0)) + 1
         budget.hold(joint.size * size, "states")
-        shape = [len(law) if s.index == stage.parent else 1 for s in cascade[: joint.ndim]]
+        shape = [len(law) if s.species == stage.parent else 1 for s in cascade[: joint.ndim]]
         given = both[:, :size] / np.where(law > 0, law, 1.0)[:, None]
         joint, series = joint[..., None] * given.reshape(*shape, size), [*series, chosen]
         # The Markov approximation: the births that hold this marginal in detailed balance.
-        marginal, death = marginal[:size].clip(cut * 1e-6), stage.decay * np.arange(size)
-        regulators[stage.index] = np.r_[(death * marginal)[1:] / marginal[:-1], 0], death, marginal
+        marginal, death = (
+            marginal[:size].clip(cut * 1e-6),
+            stage.decay * np.arange(size, dtype=float),
+        )
+        regulators[stage.species] = (
+            np.r_[(death * marginal)[1:] / marginal[:-1], 0],
+            death,
+            marginal,
+        )
     return joint[None], series
 
 
@@ -129,8 +137,8 @@ def _settled_first(
 ) -> tuple[Floats, Floats, Floats]:
     """The rates and the stationary law of the first species, on the counts that matter."""
     first = cascade[0]
-    start = len(_start_of(network, first.index, cut, budget)) - 1
-    size, name = _LOOK_AHEAD + start, network.names[first.index]
+    start = len(_start_of(network, first.species, cut, budget)) - 1
+    size, name = _LOOK_AHEAD + start, network.names[first.species]
     slowest = min(stage.decay for stage in cascade[1:])
     while size <= max(budget.settings.max_states // 16, _LOOK_AHEAD + start):
         birth, death = birth_and_death(network, first, size, start)
@@ -151,8 +159,8 @@ def _in_time(
     problem: Problem, cascade: list[Stage], cut: float, budget: Budget
 ) -> tuple[Floats, list[Series]]:
     network, times, (first, second) = problem.network, problem.times, cascade
-    start = _start_of(network, first.index, cut, budget)
-    peak = mean_field(network, times)[0][first.index]
+    start = _start_of(network, first.species, cut, budget)
+    peak = mean_field(network, times)[0][first.species]
     size = max(len(start) + 1, int(peak + 5 * np.sqrt(peak)) + 4)
     rates = Rates([ONE], times[-1], cut, lambda _: None, budget)
     while True:
@@ -166,7 +174,7 @@ def _in_time(
         size = int(size * (GROWTH + 1) / 2) + 2
     born, series = newcomers(pair, padded, times, cut, budget)
     # Those there at time 0 decay on their own, whatever the regulator does.
-    initial = _start_of(network, second.index, cut, budget)
+    initial = _start_of(network, second.species, cut, budget)
     budget.hold(len(times) * len(padded) * (born.shape[2] + len(initial)) / 8, "probabilities")
     budget.spend(
         born.size * 2.0 * len(initial)

@@ -88,7 +88,7 @@ class Spin(Method):
         horizon = max(problem.times, default=0.0)
         space = reachable(network, starts, max_states=settings.max_states, horizon=horizon)
         checker = Generator(space)
-        start = np.bincount(space.find(starts), chances, len(space))
+        start = np.bincount(space.find(starts), chances, len(space)).astype(np.float64)
         blocks = _hamiltonian(space, levels, _OPERATORS[settings.options["operators"]])
         matrices, spans = list(blocks.values()), np.diff(problem.times, prepend=0.0)
         if not network.time_dependent and is_small(matrices[0]) and len(spans) <= 100:
