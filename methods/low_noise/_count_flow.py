@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +22,22 @@ from ._count_grid import CountGrid, Expansion
 from ._evolve import Meter, evolve
 from ._lattice import merged
 
-# By the number of dimensions: the fine spacing, the spread below which it is used, the most
-# nodes that it may take, and the change in the law at which a coarse grid is fine enough.
-_FINE = {1: 1 / 15, 2: 1 / 3}
-_NARROW = {1: 8.0, 2: 3.0}
-_MOST_FINE_NODES = {1: 1e5, 2: 1.5e5}
-_SETTLED = {1: 1e-5, 2: 1e-3}
+
+class _Effort(NamedTuple):
+    """How hard to try. The equation's own error on a network is far above each of these."""
+
+    fine_spacing: float
+    narrow_spread: float  # below it the fine spacing is used
+    most_fine_nodes: float
+    settled: float  # the change in the law at which a coarse grid needs no more halving
+    leak: float
+
+
+_EFFORT_BY_RANK = {
+    1: _Effort(1 / 15, 8.0, 1e5, 1e-4, 1e-8),
+    2: _Effort(1 / 3, 3.0, 5e4, 5e-3, 1e-5),
+}
 _WIDTH = 3
-_LEAK = 1e-9
 
 
 class CountFlow:
@@ -37,6 +46,7 @@ class CountFlow:
         self._process = process = ChemicalSde(problem.network)
         self._expansion = Expansion(process, settings.options["order"])
         self._lattice = lattice = self._expansion.lattice
+        self._effort = _EFFORT_BY_RANK[lattice.rank]
         self._timed = problem.quantity in ("distribution", "moments")
         times = problem.times if self._timed else (ETERNITY,)
         seen = survey(
@@ -55,14 +65,8 @@ class CountFlow:
         reach = ((seen.most - seen.least) / 2 + 5 * seen.spread) @ abs(lattice.dual) + 4
         points = np.concatenate([centre - reach, centre + reach, starts, self._far_wells()])
         self._window = np.array([points.min(axis=0), points.max(axis=0)])
-        self._near_edge = bool(
-            (
-                np.minimum(
-                    seen.least - problem.network.lowest, problem.network.highest - seen.most
-                )[later]
-                < 1
-            )[:, process.model.changing].any()
-        )
+        room = np.minimum(seen.least - lattice.network.lowest, lattice.network.highest - seen.most)
+        self._near_edge = bool((room[later][:, process.model.changing] < 1).any())
 
     def _far_wells(self) -> Floats:
         """In one dimension, the points from which the drift leads outwards to a further well."""
@@ -81,11 +85,12 @@ class CountFlow:
         problem, spacing = self._problem, self._first_spacing()
         if problem.quantity == "first-passage":
             return self._passage(spacing)
-        grid, masses = self._widened(spacing, self._masses)
-        while (spacing > 1).any() and not (self._lattice.rank == 1 and not self._timed):
+        # The coarsest grid only serves for comparison, and what it leaks is mostly its own error.
+        grid, masses = self._widened(spacing, self._masses, once=bool((spacing > 1).any()))
+        while (spacing > 1).any():
             spacing, coarse = np.where(spacing > 1, spacing / 2, spacing), (grid, masses)
             grid, masses = self._widened(spacing, self._masses)
-            if self._gap(coarse, (grid, masses)) < _SETTLED[self._lattice.rank]:
+            if self._gap(coarse, (grid, masses)) < self._effort.settled:
                 break
         mean, variance = _moments(grid.counts, masses)
         details = {"nodes": len(grid.counts), "spacing": spacing.tolist()}
@@ -118,7 +123,7 @@ class CountFlow:
         if self._expansion.order > 2 and negative > 1e-8:
             message = f"negative probabilities sum to {negative:.2g}, as Pawula's theorem foretells"
             return _regime.warned(law, "pawula", f"{message} for an expansion past second order")
-        if negative > 1e-4:
+        if negative > self._effort.settled:
             message = (
                 f"the grid is too coarse for this law: it left a negative mass of {negative:.2g}"
             )
@@ -132,11 +137,17 @@ class CountFlow:
         if self._expansion.oblique:
             spread = np.full(rank, spread.min())
         coarse = 2 ** np.floor(np.log2(np.maximum(spread / 2, 1)))
-        if self._problem.quantity == "first-passage" or (rank == 1 and not self._timed):
+        # A target, the peaks of a table and a direction without noise stay sharp.
+        sharp = self._problem.target or self._lattice.network.start.tables
+        if sharp or len(self._expansion.directions) < rank or (rank == 1 and not self._timed):
             coarse = np.ones(rank)
-        wanted = (spread < _NARROW[rank]) | (rank == 1 and (self._near_edge or not self._timed))
-        fine = np.where(wanted, _FINE[rank], coarse)
-        affordable = (np.diff(self._clipped(), axis=0) / fine).prod() <= _MOST_FINE_NODES[rank]
+        wanted = (spread < self._effort.narrow_spread) | (
+            rank == 1 and (self._near_edge or not self._timed)
+        )
+        fine = np.where(wanted, self._effort.fine_spacing, coarse)
+        affordable = (
+            np.diff(self._clipped(), axis=0) / fine
+        ).prod() <= self._effort.most_fine_nodes
         return fine if affordable else coarse
 
     def _clipped(self) -> Floats:
@@ -150,7 +161,10 @@ class CountFlow:
         return window
 
     def _widened(
-        self, spacing: Floats, solve: Callable[[CountGrid], tuple[Floats, Floats]]
+        self,
+        spacing: Floats,
+        solve: Callable[[CountGrid], tuple[Floats, Floats]],
+        once: bool = False,
     ) -> tuple[CountGrid, Floats]:
         """Solve on wider windows until ``solve`` loses nothing through any side."""
         chain = self._lattice.rank == 1 and not self._timed and self._expansion.order == 2
@@ -162,7 +176,8 @@ class CountFlow:
             self._window = window = self._clipped()
             grid = CountGrid(self._expansion, window, spacing, widths, self._meter)
             result, leaks = solve(grid)
-            if not (leaky := ~(abs(leaks) <= _LEAK)).any():
+            leak = self._effort.leak if self._timed else 1e-9
+            if once or not (leaky := ~(abs(leaks) <= leak)).any():
                 return grid, result
             self._window = window + leaky * [[-0.5], [0.5]] * (window[1] - window[0] + 4)
 
@@ -177,7 +192,7 @@ class CountFlow:
 
     def _evolved(self, grid: CountGrid, frozen: Bools) -> Floats:
         formulas = self._process.formulas
-        tolerance = 1e-7 if self._problem.network.time_dependent else 1e-10
+        tolerance = self._effort.leak * (10 if self._problem.network.time_dependent else 0.1)
         return evolve(
             grid.mesh(frozen), grid.start, self._problem.times, formulas, tolerance, self._meter
         )

@@ -22,7 +22,6 @@ _MOST_VECTORS = 60
 _SHIFTS_A_STEP = 24
 _MOST_HALVINGS = 40
 _WIDEST_BAND = 8
-_STIFFEST_EXPLICIT = 3e4
 
 
 class Meter:
@@ -70,12 +69,19 @@ def evolve(
     meter.require_nodes(mesh.size * len(times) / 100)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        if any(map(has_time, formulas)):
+        if any(map(has_time, formulas)) or _explicit_is_cheaper(mesh, 0.0, times[-1]):
             return _by_steps(mesh, mass, np.array(times), formulas, tolerance, meter)
         propagator, rows = _Propagator(mesh, tolerance, meter), [mass]
         for span in np.diff(times, prepend=0.0):
             rows.append(propagator.advance(rows[-1], span))
         return np.array(rows[1:])
+
+
+def _explicit_is_cheaper(mesh: Mesh, time: float, span: float) -> bool:
+    """In two dimensions one factorisation costs as much as thousands of explicit steps."""
+    if mesh.bandwidth <= _WIDEST_BAND:
+        return False
+    return bool(abs(mesh.matrix(time).diagonal()).max() * span < 20 * mesh.size**0.5)
 
 
 class _Propagator:
@@ -143,7 +149,9 @@ def _by_steps(
         rows[done:] = mass
         if end - begin < 1e-14 * end:
             continue
-        solver = _solver(mesh, mass, begin, end, max(tolerance, 1e-12), meter)
+        solver = _solver(
+            mesh, mass, begin, end, max(tolerance, 1e-12), meter, any(map(has_time, formulas))
+        )
         while solver.status == "running":
             solver.step()
             if solver.status == "failed" or not np.isfinite(solver.y).all():
@@ -155,12 +163,14 @@ def _by_steps(
     return rows
 
 
-def _solver(mesh: Mesh, mass: Floats, begin: float, end: float, tol: float, meter: Meter) -> Any:
-    cost = 4e4 + 25 * mesh.size * sum(line.width for line in mesh.lines)
+def _solver(
+    mesh: Mesh, mass: Floats, begin: float, end: float, tol: float, meter: Meter, varies: bool
+) -> Any:
+    cost = 4e4 + (10 if varies else 5) * mesh.size * sum(line.width for line in mesh.lines)
 
     def flow(time: float, at: Floats) -> Floats:
         meter.add(cost)
-        return mesh.flow(inside(time, begin, end), at)
+        return mesh.flow(inside(time, begin, end) if varies else 0.0, at)
 
     def jacobian(time: float, _: Floats) -> Any:
         meter.add(100 * mesh.size**1.5)
@@ -170,6 +180,6 @@ def _solver(mesh: Mesh, mass: Floats, begin: float, end: float, tol: float, mete
     if mesh.bandwidth <= _WIDEST_BAND:
         band = min(mesh.bandwidth, mesh.size - 1)
         return integrate.LSODA(flow, begin, mass, end, lband=band, uband=band, **common)
-    if abs(mesh.matrix((begin + end) / 2).diagonal()).max() * (end - begin) < _STIFFEST_EXPLICIT:
+    if not varies or _explicit_is_cheaper(mesh, (begin + end) / 2, (end - begin) / 10):
         return integrate.RK45(flow, begin, mass, end, **common)
     return integrate.BDF(flow, begin, mass, end, jac=jacobian, **common)

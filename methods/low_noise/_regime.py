@@ -49,7 +49,7 @@ def checked(
     elif later.any():
         # A few founders may all die before they multiply.
         start = network.start.mean
-        dying |= {i for i in model.mortal if 0 < start[i] < FEW}
+        dying |= {i for i in model.mortal if 0 < start[i] < 2 * FEW}
 
     def listed(indices: Iterable[int]) -> str:
         return shorten(", ".join(network.names[index] for index in sorted(indices)))

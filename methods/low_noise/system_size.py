@@ -20,7 +20,7 @@ from ._continuum import TINY_COUNT, Continuum
 from ._moments import Index, central_moment, indices, joined, require_room, splits, taylor
 
 _MOST_SPECIES_FOR_NEXT_ORDER = 20
-_LARGEST_CORRECTION = 0.5
+_NEGLIGIBLE = 1e-6
 
 
 class SystemSize(Method):
@@ -73,14 +73,14 @@ class SystemSize(Method):
             return np.array([found[name].get((i,) * repeat, zero) for i in species]).T
 
         mean, variance = table("path", 1), table("noise", 2)
-        small = (
-            abs(table("shift", 1))
-            <= _LARGEST_CORRECTION * (abs(mean) + abs(variance) ** 0.5) + 1e-6
-        ) & (abs(table("excess", 2)) <= _LARGEST_CORRECTION * variance + 1e-6)
+        small = abs(table("shift", 1)) <= (abs(mean) + abs(variance) ** 0.5) / 2 + _NEGLIGIBLE
+        small &= abs(table("excess", 2)) <= variance / 2 + _NEGLIGIBLE
         if not small.all() and settings.options["order"] is None:
             order = 0
             found["excess"], found["skew"], found["shift"] = {}, {}, {}
-        mean, variance = mean + table("shift", 1), variance.clip(0) + table("excess", 2)
+        mean, variance = mean + table("shift", 1), variance + table("excess", 2)
+        if small.all() or not order:
+            variance = variance.clip(0)
         answer: Answer = Moments(mean, variance)
         if problem.quantity != "moments":
             second = {i: value + found["excess"].get(i, 0) for i, value in found["noise"].items()}

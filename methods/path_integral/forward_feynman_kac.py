@@ -77,7 +77,10 @@ class ForwardFeynmanKac(Method):
         for row, (plan, points) in enumerate(zip(plans, used, strict=True)):
             own = replace(settings, samples=samples, seed=(settings.seed + row * _STRIDE) % 2**64)
             density[row, points], squares[row, points] = plan.averages(grid[points], own)
-        errors = np.sqrt((squares - density**2).clip(0) / max(samples - 1, 1))
+        # Where few paths return, their own spread misses the next one: allow for a few more.
+        typical = squares.sum(axis=1, keepdims=True) / (density.sum(axis=1, keepdims=True) + 1e-300)
+        unseen = used * (2 * typical / samples) ** 2
+        errors = np.sqrt((squares - density**2).clip(0) / max(samples - 1, 1) + unseen)
         effective = samples * (density.sum(axis=1) / (np.sqrt(squares).sum(axis=1) + 1e-300)) ** 2
         doubts: dict[str | None, str] = {}
         if effective.min() < _FEWEST_EFFECTIVE:

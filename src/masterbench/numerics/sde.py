@@ -133,43 +133,77 @@ def step(
     registers hold them at its middle.
     """
     code, outputs, pointers, indices, amounts, noisy, limits = layout
-    lanes, noises, half = range(registers.shape[1]), len(noisy), length / 2
-    move, spare = scratch[-1], len(scratch) - 1
+    noises, half, move = len(noisy), length / 2, scratch[-1]
+    _fill(registers[limits.shape[1] + 1], length)
     for stage in range(2):
-        for lane in lanes:
-            registers[0, lane] = time + stage * half
-            registers[limits.shape[1] + 1, lane] = length
+        _fill(registers[0], time + stage * half)
         run(code, registers)
-        for k in range(spare if stage == 0 else 0):
-            row = outputs[k]
-            for lane in lanes:
-                scratch[k, lane] = registers[row, lane]
+        for k in range(2 * noises if stage == 0 else 0):
+            _copy(scratch[k], registers[outputs[k]])
         for k in range(noises):
+            _fill(move, 0.0)
             # In the first stage the two values agree, so the same extrapolation serves both.
-            drift, variance = outputs[k], outputs[noises + k]
-            for lane in lanes:
-                move[lane] = normal(streams[lane]) if noisy[k] else 0.0
-            for lane in lanes:
-                spread = 2 * registers[variance, lane] - scratch[noises + k, lane]
-                move[lane] *= np.sqrt(half * (0.0 if spread < 0 else spread))
-                move[lane] += half * (2 * registers[drift, lane] - scratch[k, lane])
-            _apply(registers, move, indices, amounts, pointers[k], pointers[k + 1], limits)
+            if noisy[k]:
+                _draw(move, streams)
+                _scale(move, registers[outputs[noises + k]], scratch[noises + k], half)
+            _drift(move, registers[outputs[k]], scratch[k], half)
+            # The move is cut as a whole, so that every conserved sum stays as it is.
+            for entry in range(pointers[k], pointers[k + 1]):
+                i = indices[entry]
+                _cut(move, registers[i + 1], amounts[entry], limits[0, i], limits[1, i])
+            for entry in range(pointers[k], pointers[k + 1]):
+                i = indices[entry]
+                _shift(move, registers[i + 1], amounts[entry], limits[0, i], limits[1, i])
 
 
-@kernel(_nrt=False, inline=True)
-def _apply(
-    x: Floats, move: Floats, indices: Ints, amounts: Floats, first: int, end: int, limits: Floats
-) -> None:
-    """Cut the move as a whole, so that every conserved sum stays as it is."""
-    for entry in range(first, end):
-        row, scale = indices[entry] + 1, 1 / amounts[entry]
-        behind, ahead = limits[int(scale < 0), row - 1], limits[int(scale > 0), row - 1]
-        for lane in range(len(move)):
-            least, most = (behind - x[row, lane]) * scale, (ahead - x[row, lane]) * scale
-            move[lane] = least if move[lane] < least else most if move[lane] > most else move[lane]
-    for entry in range(first, end):
-        row, amount = indices[entry] + 1, amounts[entry]
-        low, high = limits[0, row - 1], limits[1, row - 1]
-        for lane in range(len(move)):
-            moved = x[row, lane] + amount * move[lane]
-            x[row, lane] = low if moved < low else high if moved > high else moved
+# Each loop over the lanes is a function of its own, which lets the compiler vectorise it.
+@kernel(_nrt=False)
+def _fill(row: Floats, value: float) -> None:
+    for lane in range(len(row)):
+        row[lane] = value
+
+
+@kernel(_nrt=False)
+def _copy(row: Floats, source: Floats) -> None:
+    for lane in range(len(row)):
+        row[lane] = source[lane]
+
+
+@kernel(_nrt=False)
+def _draw(move: Floats, streams: Stream) -> None:
+    for lane in range(len(move)):
+        move[lane] = normal(streams[lane])
+
+
+@kernel(_nrt=False)
+def _scale(move: Floats, now: Floats, before: Floats, half: float) -> None:
+    for lane in range(len(move)):
+        variance = 2 * now[lane] - before[lane]
+        move[lane] *= np.sqrt(half * (variance + abs(variance)) / 2)
+
+
+@kernel(_nrt=False)
+def _drift(move: Floats, now: Floats, before: Floats, half: float) -> None:
+    for lane in range(len(move)):
+        move[lane] += half * (2 * now[lane] - before[lane])
+
+
+@kernel(_nrt=False)
+def _cut(move: Floats, x: Floats, amount: float, low: float, high: float) -> None:
+    scale = 1 / amount
+    behind, ahead = (low, high) if amount > 0 else (high, low)
+    for lane in range(len(move)):
+        move[lane] = _clip(move[lane], (behind - x[lane]) * scale, (ahead - x[lane]) * scale)
+
+
+@kernel(_nrt=False)
+def _shift(move: Floats, x: Floats, amount: float, low: float, high: float) -> None:
+    for lane in range(len(move)):
+        x[lane] = _clip(x[lane] + amount * move[lane], low, high)
+
+
+@kernel(inline=True)
+def _clip(value: float, low: float, high: float) -> float:
+    """NaN stays NaN."""
+    value = low if value < low else value
+    return high if value > high else value

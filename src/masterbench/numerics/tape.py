@@ -105,35 +105,35 @@ def _sweep(code: Ints, outputs: Ints, registers: Floats, points: Floats) -> Floa
 @kernel(_nrt=False)
 def run(code: Ints, r: Floats) -> None:
     """Carry out a tape's ``code`` in every lane (column) of the registers ``r``."""
-    lanes = range(r.shape[1])
+    lanes = r.shape[1]
     for line in range(len(code)):
         op, to, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
         if op == 0:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[a, i] + r[b, i]
         elif op == 1:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[a, i] - r[b, i]
         elif op == 2:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[a, i] * r[b, i]
         elif op == 3:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[a, i] / r[b, i]
         elif op == 4:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[b, i] if r[b, i] < r[a, i] else r[a, i]
         elif op == 5:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[b, i] if r[b, i] > r[a, i] else r[a, i]
         elif op == 6:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = np.sqrt(r[a, i])
         elif op == 7:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = r[b, i] if r[a, i] != 0.0 else r[c, i]
         else:
-            for i in lanes:
+            for i in range(lanes):
                 r[to, i] = _rare(op, r[a, i], r[b, i])
 
 
