@@ -30,6 +30,7 @@ _EXPORTS = {
     "method": ("Method",),
     "model": ("Diffusion", "Event", "JointStart", "Network", "Poisson", "Reaction", "Species"),
     "model.declarations": ("Tabulated",),
+    "model.jump_moments": ("jump_moments",),
     "model.space": ("Graph", "Grid", "Ring", "SpatialNetwork"),
     "problem": ("Problem", "pose"),
     "settings": ("Option", "Settings"),
