@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from masterbench import Network, Reaction, compare, convert
+from masterbench import InputError, Network, Reaction, compare, convert
 
 IMMIGRATION = Network({"X": 0}, [Reaction("0 -> X", 3), Reaction("X -> 0", 1)])
 PLUGIN = """
@@ -71,3 +71,9 @@ def test_without_a_reference_it_shows_the_agreement(tmp_path):
     assert other["difference"] == table.attrs["agreement"]["ssa"]["rate-equation"]
     assert other["difference"] > 10 * other["noise"] > 0
     assert "differs from ssa" in Path(table.attrs["report"]).read_text()
+
+
+def test_a_fault_in_the_model_is_no_fault_of_the_methods():
+    faulty = Network({"X": 0}, [Reaction("0 -> X", propensity="1.5 - X")])
+    with pytest.raises(InputError, match=r"the propensity is -0\.5"):
+        compare(faulty, time=5, out=None, methods="uniformization")

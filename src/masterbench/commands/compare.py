@@ -175,7 +175,9 @@ def _report(
     for entry in entries:
         outcome = outcomes[entry.name]
         store.save_answer(name, asked, entry.name, outcome.answer)
-        row = heading | {"method": entry.name, "family": entry.facts.get("family")} | outcome.row
+        row: dict[str, Any] = (
+            heading | {"method": entry.name, "family": entry.facts.get("family")} | outcome.row
+        )
         if entry.name in differences and entry.name != ranking.recommended:
             row["reason"] += (
                 f"; differs from {ranking.recommended} by {differences[entry.name]:.2g}"

@@ -113,6 +113,8 @@ class Comparison:
             try:
                 found = self._within(self.left - reserve, _bounded, entry)
             except WorkerError as error:
+                if error.cause is not None:  # a fault in the model, such as a negative propensity
+                    raise error.cause from None
                 found = str(_failed(error).row["reason"])
             if isinstance(found, Reference):
                 return Found(found, entry.name)
