@@ -8,11 +8,11 @@ import numpy as np
 
 from masterbench.arrays import Floats
 from masterbench.jit import kernel
-from masterbench.model import Network
 from masterbench.model.values import MAX_COUNT
 from masterbench.numerics.formulas import Formula
 from masterbench.numerics.sde import Noise, Sde
 from masterbench.numerics.streams import Stream, poisson, uniform
+from masterbench.problem import Problem
 
 from ._continuum import Continuum, by_direction
 
@@ -23,8 +23,9 @@ _RESOLUTION = 2.0
 class ChemicalSde:
     """Channels that jump along one line share one noise."""
 
-    def __init__(self, network: Network) -> None:
-        self.model = model = Continuum(network)
+    def __init__(self, problem: Problem) -> None:
+        network = problem.network
+        self.model = model = Continuum(problem)
         self.formulas = model.formulas
         noises = [
             Noise(direction, self.jump_moment(members, 1), self.jump_moment(members, 2))

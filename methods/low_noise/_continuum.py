@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from masterbench.arrays import Ints
 from masterbench.model import Network
 from masterbench.model.evaluation import bind, evaluate
-from masterbench.model.expression import Call, Expr, names_in
+from masterbench.model.expression import Call, Expr, has_time, names_in
 from masterbench.model.network import Channel, Sparse
+from masterbench.model.timeline import partition, separate
 from masterbench.model.values import MAX_COUNT
 from masterbench.numerics.formulas import STEPWISE, Formula, Graph
+from masterbench.problem import Problem
 
 _ON_WHOLE_COUNTS = STEPWISE | {"piecewise", "mod", "gamma", "factorial"}
 _POLYNOMIAL = {"add", "mul", "neg"}
@@ -33,7 +34,8 @@ class Continuum:
     With ``linear_terms``, a network that is linear on whole counts gets linear formulas.
     """
 
-    def __init__(self, network: Network, floor: float = 0.0, *, linear_terms: bool = False) -> None:
+    def __init__(self, problem: Problem, floor: float = 0.0, *, linear_terms: bool = False) -> None:
+        network = problem.network
         self.network, self.graph, self._floor = network, Graph(), floor
         self.x = [self.graph.variable() for _ in network.names]
         self.channels = [network.channels[number] for number in network.structure.active]
@@ -44,7 +46,7 @@ class Continuum:
         self.propensities = (
             self._from_terms() if self._linear else [self._propensity(c) for c in self.channels]
         )
-        network.propensities(self._first_state()[None])
+        _require_valid_rates(network, max(problem.times, default=0.0))
 
     def expanded(self) -> tuple[list[Formula], list[Formula]]:
         """The leading term of each propensity in the system size, and the term after it.
@@ -95,13 +97,6 @@ class Continuum:
                 elif step > 0 and not self._vanishes(channel, index, [0]):
                     returns.add(index)
         return falls - returns
-
-    def _first_state(self) -> Ints:
-        start = self.network.start
-        state = start.fixed + np.rint(start.poisson).astype(np.int64)
-        for indices, states, probabilities in start.tables:
-            state[list(indices)] = states[probabilities.argmax()]
-        return state
 
     def _powers(self, orders: Sparse, lowered: int | None = None) -> Formula:
         return self.graph.product(self.x[i] ** (order - (i == lowered)) for i, order in orders)
@@ -190,6 +185,27 @@ class Continuum:
             * graph.product(weight for _, weight in corner)
             for corner in itertools.product(*sides)
         )
+
+
+def _require_valid_rates(network: Network, horizon: float) -> None:
+    """Refuse a propensity that is invalid at the start, or whose factor of time turns so.
+
+    Real counts cannot tell which other states the process would really reach.
+    """
+    state = network.start.fixed + np.rint(network.start.poisson).astype(np.int64)
+    for indices, states, probabilities in network.start.tables:
+        state[list(indices)] = states[probabilities.argmax()]
+    network.propensities(state[None])
+    for number in network.structure.active:
+        formula = network.channels[number].propensity
+        if has_time(formula) and (factors := separate(formula)):
+            edges = partition(factors[:1], horizon)
+            times = np.linspace(edges[:-1], edges[1:], 64, endpoint=False).T.ravel()
+            of_counts = network.evaluate(factors[1], state[None])[0]
+            values = evaluate(factors[0], {}, times) * (-1 if of_counts < 0 else 1)
+            if (bad := ~(values >= -1e-12 * np.nanmax(values, initial=0.0))).any():
+                value = values[bad][0] * (abs(of_counts) or 1)
+                raise network.bad_propensity(number, state, times[bad][0], value)
 
 
 def _is_polynomial(node: Call) -> bool:

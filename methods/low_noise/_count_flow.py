@@ -28,7 +28,7 @@ class _Effort(NamedTuple):
 
     fine_spacing: float
     narrow_spread: float  # below it the fine spacing is used
-    most_fine_nodes: float
+    most_nodes: float
     settled: float  # the change in the law at which a coarse grid needs no more halving
     leak: float
 
@@ -43,7 +43,7 @@ _WIDTH = 3
 class CountFlow:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, self._meter = problem, Meter(settings)
-        self._process = process = ChemicalSde(problem.network)
+        self._process = process = ChemicalSde(problem)
         self._expansion = Expansion(process, settings.options["order"])
         self._lattice = lattice = self._expansion.lattice
         self._effort = _EFFORT_BY_RANK[lattice.rank]
@@ -87,16 +87,20 @@ class CountFlow:
             return self._passage(spacing)
         # The coarsest grid only serves for comparison, and what it leaks is mostly its own error.
         grid, masses = self._widened(spacing, self._masses, once=bool((spacing > 1).any()))
-        while (spacing > 1).any():
+        gap, affordable = np.inf, True
+        while (spacing > 1).any() and gap > self._effort.settled and affordable:
             spacing, coarse = np.where(spacing > 1, spacing / 2, spacing), (grid, masses)
             grid, masses = self._widened(spacing, self._masses)
-            if self._gap(coarse, (grid, masses)) < self._effort.settled:
-                break
+            gap = self._gap(coarse, (grid, masses))
+            affordable = len(grid.counts) * 2**self._lattice.rank < self._effort.most_nodes
         mean, variance = _moments(grid.counts, masses)
         details = {"nodes": len(grid.counts), "spacing": spacing.tolist()}
         answer: Answer = Moments(mean, variance, details=details)
         if problem.quantity != "moments":
             answer = self._law(grid, masses, details)
+        if (spacing > 1).any() and gap > self._effort.settled:
+            message = f"the last halving of the grid still changed the answer by {gap:.1g}"
+            answer = _regime.warned(answer, "resolution", message)
         return _regime.checked(answer, problem, self._process.model, mean, variance)
 
     def _gap(self, *pair: tuple[CountGrid, Floats]) -> float:
@@ -139,15 +143,15 @@ class CountFlow:
         coarse = 2 ** np.floor(np.log2(np.maximum(spread / 2, 1)))
         # A target, the peaks of a table and a direction without noise stay sharp.
         sharp = self._problem.target or self._lattice.network.start.tables
-        if sharp or len(self._expansion.directions) < rank or (rank == 1 and not self._timed):
+        if sharp or len(self._expansion.directions) < rank:
             coarse = np.ones(rank)
+        elif rank == 1 and not self._timed:
+            coarse = np.maximum(coarse / 16, 1)
         wanted = (spread < self._effort.narrow_spread) | (
             rank == 1 and (self._near_edge or not self._timed)
         )
         fine = np.where(wanted, self._effort.fine_spacing, coarse)
-        affordable = (
-            np.diff(self._clipped(), axis=0) / fine
-        ).prod() <= self._effort.most_fine_nodes
+        affordable = (np.diff(self._clipped(), axis=0) / fine).prod() <= self._effort.most_nodes
         return fine if affordable else coarse
 
     def _clipped(self) -> Floats:
@@ -174,7 +178,11 @@ class CountFlow:
         ]
         while True:
             self._window = window = self._clipped()
-            grid = CountGrid(self._expansion, window, spacing, widths, self._meter)
+            try:
+                grid = CountGrid(self._expansion, window, spacing, widths, self._meter)
+            except SolveError as error:
+                hint = "" if self._timed else "the process may wander off for ever, since "
+                raise SolveError(f"{hint}{error}", limit=error.limit) from None
             result, leaks = solve(grid)
             leak = self._effort.leak if self._timed else 1e-9
             if once or not (leaky := ~(abs(leaks) <= leak)).any():

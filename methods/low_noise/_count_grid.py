@@ -78,7 +78,7 @@ class CountGrid:
 
     def _neighbours(self, step: Ints) -> Ints:
         cells = self._cells + step
-        outside = np.array([cells.T < 0, cells.T >= np.array(self._shape)[:, None]])
+        outside = np.array([(cells < 0).T, (cells >= self._shape).T])
         self.exits |= outside & self._lattice.allows(self._counts(cells))
         found = self._number[tuple(cells.clip(0, np.array(self._shape) - 1).T)]
         return np.where(outside.any(axis=(0, 1)), -1, found)
@@ -130,7 +130,7 @@ class CountGrid:
         return result & judged
 
     def law(self, masses: Floats) -> tuple[Ints, Floats]:
-        """States and their probabilities: sums over a fine axis, and a spline along a coarse one."""
+        """States and their probabilities: sums over a fine axis, a spline along a coarse one."""
         box = np.zeros((len(masses), len(self._allowed)))
         box[:, self._allowed] = masses
         box, axes = box.reshape(len(masses), *self._shape), []

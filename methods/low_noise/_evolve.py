@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,10 +79,10 @@ def evolve(
 
 
 def _explicit_is_cheaper(mesh: Mesh, time: float, span: float) -> bool:
-    """In two dimensions one factorisation costs as much as thousands of explicit steps."""
+    """In two dimensions one factorisation costs as much as hundreds of explicit steps."""
     if mesh.bandwidth <= _WIDEST_BAND:
         return False
-    return bool(abs(mesh.matrix(time).diagonal()).max() * span < 20 * mesh.size**0.5)
+    return bool(abs(mesh.matrix(time).diagonal()).max() * span < 4 * mesh.size**0.5)
 
 
 class _Propagator:
@@ -144,7 +145,7 @@ def _by_steps(
     meter: Meter,
 ) -> Floats:
     rows, edges = np.tile(mass, (len(times), 1)), partition(formulas, times[-1])
-    for begin, end in zip(edges[:-1], edges[1:], strict=True):
+    for begin, end in pairwise(edges):
         done = np.searchsorted(times, begin, "right")
         rows[done:] = mass
         if end - begin < 1e-14 * end:

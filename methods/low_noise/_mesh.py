@@ -139,12 +139,12 @@ def _weights(width: int, order: int) -> Floats:
     for reach in range(1, width + 1):
         offsets = np.arange(-reach, reach + 1)
         for offset in offsets[offsets != 0]:
-            table[: 2 * reach, reach - 1, width + offset] = lagrange(offsets, offset)[1:]
+            table[: 2 * reach, reach - 1, width + offset] = _lagrange(offsets, offset)[1:]
     return table[:order]
 
 
-def lagrange(points: Ints, chosen: int) -> Floats:
-    """The coefficients, lowest first, of the polynomial that is 1 at one point and 0 at the rest."""
+def _lagrange(points: Ints, chosen: int) -> Floats:
+    """The polynomial that is 1 at one point and 0 at the rest, lowest power first."""
     others = points[points != chosen].astype(np.float64)
     return np.asarray(np.atleast_1d(np.poly(others))[::-1] / np.prod(chosen - others))
 

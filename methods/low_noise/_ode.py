@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ class System:
     def _follow(self, state: Floats, times: Floats) -> Floats:
         rows = np.tile(state, (len(times), 1))
         edges = partition(self._formulas, times[-1])
-        for begin, end in zip(edges[:-1], edges[1:], strict=True):
+        for begin, end in pairwise(edges):
             if end - begin < 1e-14 * end:
                 rows[(times > begin) & (times <= end)] = state
                 continue

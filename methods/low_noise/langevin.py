@@ -63,7 +63,7 @@ class Langevin(Method):
         process = (
             diffusions.Process(model, times[-1])
             if isinstance(model, Diffusion)
-            else ChemicalSde(model)
+            else ChemicalSde(problem)
         )
         if (steps := settings.options["steps"]) is None:
             plan = pilot.steps_for(process.sde, process.starts, times, process.formulas, settings)

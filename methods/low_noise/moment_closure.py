@@ -70,7 +70,7 @@ class MomentClosure(Method):
             raise NotApplicableError(f"the {kind} closure needs counts that cannot be negative")
         species = range(len(network.names))
         require_room(len(species), order, settings)
-        model = Continuum(network, TINY_COUNT, linear_terms=True)
+        model = Continuum(problem, TINY_COUNT, linear_terms=True)
         tracked = {index: model.graph.variable() for index in indices(species, 2, order)}
         closure, state = Closure(kind, order, model.x, tracked), [*model.x, *tracked.values()]
         system = _ode.System(state, _slopes(model, closure, order), model.formulas, settings)

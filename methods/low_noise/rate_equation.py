@@ -40,7 +40,7 @@ class RateEquation(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
         network = problem.network
-        model = Continuum(network, TINY_COUNT, linear_terms=True)
+        model = Continuum(problem, TINY_COUNT, linear_terms=True)
         system = System(model.x, model.by_species(model.expanded()[0]), model.formulas, settings)
         mean = system.answer(problem, network.start.mean).clip(network.lowest, network.highest)
 

@@ -65,7 +65,7 @@ class SystemSize(Method):
         exact = self.claim(problem, settings) == Exact()
         species = range(len(network.names))
         require_room(len(species), 2 + (order and not exact), settings)
-        model = Continuum(network, TINY_COUNT, linear_terms=True)
+        model = Continuum(problem, TINY_COUNT, linear_terms=True)
         found = _Expansion(model, 0 if exact else order).solve(problem, settings)
 
         def table(name: str, repeat: int) -> Floats:
@@ -125,7 +125,7 @@ class _Expansion:
     def _add_channel(
         self, number: int, series: dict[Index, Formula], later: dict[Index, Formula], order: int
     ) -> None:
-        """A cumulant gains, for each way to split it, jumps times the rate's cumulant with the rest."""
+        """For each split of a cumulant, it gains jumps times the rate's cumulant with the rest."""
         species, total = range(len(self._model.x)), self._model.graph.total
 
         def of(name: str, *parts: Index) -> Formula:

@@ -68,7 +68,7 @@ class Lamperti:
 
 
 class Chart:
-    """x as a function of y. ``ends`` fall short of the range asked for where a wall is in the way."""
+    """x as a function of y. ``ends`` fall short of the given range where a wall is in the way."""
 
     def __init__(self, coordinate: Lamperti, low: float, high: float) -> None:
         process, halves, self.walled = coordinate.process, [], [False, False]

@@ -18,7 +18,7 @@ from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ._lamperti import Chart, Lamperti
-from ._slices import Action, Transfer, most_probable_path
+from ._transfer import Action, Transfer, most_probable_path
 
 __all__ = ["OnsagerMachlup", "most_probable_path"]
 
@@ -88,7 +88,7 @@ class OnsagerMachlup(Method):
             message = f"{AT_WALL}, so the density near it is not to be trusted"
             return replace(answer, limit="edge", warnings=(message,))
         if integral.gap > settings.tol:
-            message = f"more slices still change the density by {integral.gap:.1g}, which is more than tol"
+            message = f"more slices still change the density by {integral.gap:.1g}, above tol"
             return replace(answer, limit="resolution", warnings=(message,))
         return answer
 
@@ -118,7 +118,7 @@ class _Integral:
                 row.append(row[-1] + (row[-1] - coarser) / (2**power - 1))
             if table:
                 gaps.append(float(np.trapezoid(abs(row[-1] - table[-1]), y)) / 2)
-                # While the gaps shrink fast, the next one is the better measure of this row's error.
+                # While the gaps shrink fast, the next one measures this row's error better.
                 gap = (
                     gaps[-1] * np.clip(4 * gaps[-1] / gaps[-2], 0.1, 1)
                     if doubling > 1
