@@ -18,8 +18,10 @@ from masterbench.settings import Settings
 
 from ._action import is_poissonian, vertices, why_no_shift, why_not_mass_action
 from ._observables import falling_form
-from ._poisson_ensemble import Ensemble, Paths
+from ._parity import missed_parity
+from ._poisson_ensemble import FEWEST_BATCHES, Ensemble, Paths
 from ._poisson_estimates import Estimate, estimator_for
+from ._poisson_steps import LANES
 from ._taylor import Flow
 
 SIGN_PROBLEM = {
@@ -50,9 +52,10 @@ class Average(NamedTuple):
     doubt: str | None
     ruin: str | None
 
-    def hopeless(self, growth: float) -> bool:
-        """Whether so many times the paths would still give no answer."""
-        return bool(self.runaways.size or self.inflation > growth * (self.answer.samples or 0) / 16)
+    def hopeless(self, paths: float) -> bool:
+        """Whether so many paths would give no answer either."""
+        drifted = len(self.runaways) > 3 * _MOST_RUNAWAYS * (self.answer.samples or 0)
+        return drifted or bool(self.ruin and not self.inflation < paths / 16)
 
     def checked(self, advice: str) -> Answer:
         answer, count, paths = self.answer, len(self.runaways), self.answer.samples or 1
@@ -106,7 +109,21 @@ def one_path(problem: Problem, settings: Settings) -> Answer:
     return estimator.estimate([[sums]], weights.T).answer
 
 
-def average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: int) -> Average:
+def average(
+    problem: Problem, settings: Settings, ensemble: Ensemble, effort: float = 1.0
+) -> Average:
+    """Take up to ``effort`` paths a sample, to reach the errors of as many direct draws."""
+    samples, least = settings.samples, FEWEST_BATCHES * LANES
+    found = _average(problem, settings, ensemble, samples if samples < 8 * least else least)
+    drawn = ensemble.paths
+    affordable = 0.7 * drawn * (settings.max_work - ensemble.work) / ensemble.work
+    wanted = max(samples, min(samples * min(found.inflation, effort), affordable))
+    if (drawn >= samples and wanted < 2 * drawn) or found.hopeless(wanted):
+        return found
+    return _average(problem, settings, ensemble, int(wanted))
+
+
+def _average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: int) -> Average:
     estimator = estimator_for(problem, settings, single=False)
     is_law = problem.quantity == "distribution"
 
@@ -126,7 +143,15 @@ def average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: int
         sums = [[run[0] for run in batch] for batch in batches]
         found = estimator.estimate(sums, masses, samples=ensemble.paths)
         inflation, doubt, ruin = _judged(found, masses * len(masses) / ensemble.paths)
+        lacking = 0.0 if ruin else missed_parity(problem, found.answer, found.deviations)
+    if lacking:
+        doubt = (
+            f"even and odd counts should differ by about {lacking:.2g} in all, and no sampled path "
+            "reaches the negative means that would show it"
+        )
+        ruin = doubt if lacking > _MOST_NOISE else None
     if any(run[3] for run in runs):
+        inflation = math.inf
         ruin = f"single paths give terms above {math.exp(_LARGEST_LOG_TERM):.0e}, which must cancel"
     return Average(found.answer, inflation, np.concatenate([run[2] for run in runs]), doubt, ruin)
 
@@ -151,6 +176,11 @@ def _judged(found: Estimate, weights: Floats) -> tuple[float, str | None, str | 
         return inflation, None, f"the sampling noise is {noise.max():.2g} of the answer"
     if (abs(weights.mean(axis=0) - 1) > _MOST_WEIGHT_SCORE * spread + 1e-9).any():
         return inflation, None, "the weights do not average to 1, so rare paths are missing"
+    match answer:
+        case Moments(variance=np.ndarray() as variance, variance_error=np.ndarray() as error) if (
+            error > _MOST_NOISE * variance.clip(1)
+        ).any():
+            return inflation, "the variance drowns in sampling noise", None
     shares = squares.sum(axis=2) / (variances.sum(axis=1) + 1e-300)
     if ((shares**2).sum(axis=0) > _MOST_KURTOSIS_PER_BATCH).any():
         return (

@@ -146,14 +146,7 @@ class Slices:
 
     def _advance(self, vector: Floats, begin: float, width: float, count: int) -> None:
         if self._squaring_work(count) < count * self._slice_work:
-            # Squaring 1 + E as 2 E + E^2 keeps the digits of a thin slice.
-            change = self._matrices[0].toarray() * width
-            while count:
-                if count % 2:
-                    vector += change @ vector
-                if count := count // 2:
-                    change = 2 * change + change @ change
-                    change[abs(change) < 1e-150] = 0
+            _by_squaring(self._matrices[0].toarray() * width, count, vector)
             return
         run = int(
             np.clip(_WORK_IN_ONE_CALL / self._slice_work, 1, 2**20 // len(self._matrices) + 1)
@@ -165,6 +158,23 @@ class Slices:
                     begin + width * (first + np.arange(len(rates)))
                 )
             _multiply(*self._table, rates, vector)
+
+
+def _by_squaring(change: Floats, count: int, vector: Floats) -> None:
+    """Apply (1 + change)^count. A diagonal entry near 1 is kept as its distance from 1."""
+    excess = change.diagonal().copy()
+    diagonal = 1 + excess
+    while count:
+        np.fill_diagonal(change, 0.0)
+        if count % 2:
+            vector[:] = diagonal * vector + change @ vector
+        if count := count // 2:
+            change = change @ change + (diagonal[:, None] + diagonal) * change
+            change[abs(change) < 1e-150] = 0
+            excess = excess * (1 + diagonal) + change.diagonal()
+            near = abs(excess) < 0.5
+            diagonal = np.where(near, 1 + excess, diagonal**2 + change.diagonal())
+            excess = np.where(near, excess, diagonal - 1)
 
 
 def _multiples() -> Iterator[int]:

@@ -136,6 +136,7 @@ def _moments(problem: Problem, settings: Settings) -> Moments:
             points = np.zeros((size, len(species), len(circle)), dtype=np.complex128)
             points[species, np.arange(len(species))] = radius * circle
             logs = function.log(points.reshape(size, -1), times)
+            logs[~np.isfinite(logs)] = np.nan
             series = np.fft.irfft(logs.reshape(len(times), len(species), -1), count)
             # The constant term is 0 but for aliasing, and a circle past a singularity shows in it.
             settled = abs(series[..., [0, -1]]).max(axis=2) <= 1e-13 * abs(series[..., 1])

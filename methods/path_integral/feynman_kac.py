@@ -84,7 +84,7 @@ class FeynmanKac(Method):
         if is_poissonian(problem.network):
             return poisson.one_path(problem, settings)
         ensemble = Ensemble(problem, settings, gauge=0.0)
-        found = poisson.average(problem, settings, ensemble, settings.samples)
+        found = poisson.average(problem, settings, ensemble)
         answer = found.checked("use gauge-poisson, ssa or fsp")
         if _truncated(problem):
             legs = most_legs(problem.network)

@@ -69,11 +69,7 @@ class GaugePoisson(Method):
         # A first-order network has nothing to gauge, and resampling then helps only a law.
         idle = reaction_order(problem.network) <= 1 and problem.quantity != "distribution"
         ensemble = Ensemble(problem, settings, _STRENGTH if gauged and not idle else 0.0)
-        found = poisson.average(problem, settings, ensemble, settings.samples)
-        affordable = 0.7 * (settings.max_work - ensemble.work) / ensemble.work
-        growth = min(found.inflation, settings.options["effort"], affordable)
-        if growth >= 2 and not found.hopeless(growth):
-            found = poisson.average(problem, settings, ensemble, int(growth * ensemble.paths))
+        found = poisson.average(problem, settings, ensemble, settings.options["effort"])
         answer = found.checked("use ssa or fsp" if gauged else "leave the gauge on")
         effective = ensemble.paths / max(found.inflation, 1.0)
         return replace(
