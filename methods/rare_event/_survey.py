@@ -1,0 +1,143 @@
+"""Find the stationary path to every state that matters, from the likeliest state outwards."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections import Counter
+
+import numpy as np
+
+from masterbench.arrays import Floats
+from masterbench.errors import SolveError
+from masterbench.model import Network
+from masterbench.model.evaluation import evaluate
+from masterbench.model.initial import poisson_window
+from masterbench.model.structure import Term
+from masterbench.model.timeline import partition
+from masterbench.settings import Settings
+
+from ._continuation import Path, Paths, Saddle
+from ._support import State
+
+_MARGIN = math.log(100)  # for the error of the estimate that decides where to stop
+_DEEPEST = math.log(1e-300)
+_START_TAIL = 1e-32
+_SPARE_WORK, _SPARE_SHARE = 1e9, 0.03
+_TRIES = 2
+_STATE_WORK = 100_000
+_ADVICE = "raise --tol or --floor to cover fewer states"
+
+
+class Survey:
+    """Every state above the floor is covered, or else all but ``tol`` of the law.
+
+    Without a floor, a little spare work then goes into the tails: down to 1e-300, and for a
+    single species to every count up to the largest of the start.
+    """
+
+    def __init__(self, network: Network, settings: Settings, times: int) -> None:
+        self._network, self._settings = network, settings
+        self._needed = math.log(settings.floor or settings.tol) - _MARGIN
+        spare = min(_SPARE_WORK, _SPARE_SHARE * settings.max_work / times)
+        self._spare = 0.0 if settings.floor else spare
+        self.work = 0.0
+
+    def at(self, time: float) -> dict[State, Saddle | None] | None:
+        """The saddle of each state, or None for it. None in all if nothing can happen by then."""
+        network = self._network
+        edges = partition([term.coefficient for term in network.structure.terms], time)
+        terms = _live_terms(network, edges) if time else []
+        if not terms:
+            return None
+        paths = Paths(network, terms, edges, self._charge)
+        with np.errstate(all="ignore"):
+            found = self._explore(paths)
+        return {state[: len(network.names)]: saddle for state, saddle in found.items()}
+
+    def _explore(self, paths: Paths) -> dict[State, Saddle | None]:
+        support, begun = paths.support, self.work
+        found: dict[State, Saddle | None] = {}
+        frontier: list[tuple[float, State, Path]] = []
+        tries = Counter[State]()
+
+        def visit(state: State, origin: Path) -> None:
+            if found.get(state) is None and tries[state] < _TRIES:
+                tries[state] += 1
+                self._charge(_STATE_WORK)
+                path, found[state] = paths.to(state, origin) or (None, None)
+                if path is not None and (saddle := found[state]) is not None:
+                    heapq.heappush(frontier, (-saddle.gaussian - saddle.fluctuation, state, path))
+
+        for state in support.around(paths.typical.nodes[-1, : len(support.fixed)]):
+            if not frontier or support.rank == 1:
+                visit(state, paths.typical)
+        expected, largest = self._expected_states(paths), self._largest_start()
+        self._require_room(expected)
+        while frontier:
+            depth, state, path = heapq.heappop(frontier)
+            if -depth < self._needed:
+                if self.work - begun >= self._spare:
+                    break
+                if -depth < _DEEPEST and not 0 <= state[0] < largest:
+                    continue
+            else:
+                self._require_room(len(found))
+                if len(found) > 50:
+                    remaining = (self.work - begun) * (expected / len(found) - 1)
+                    self._settings.require_work(
+                        self.work + remaining / 2, "finding the paths", _ADVICE
+                    )
+            for neighbour in support.neighbours(state):
+                visit(neighbour, path)
+        return found
+
+    def _expected_states(self, paths: Paths) -> float:
+        """The states above the needed depth, if the law were normal."""
+        rank, inverse = paths.support.rank, np.linalg.pinv(paths.support.basis)
+        variances = np.linalg.eigvalsh(inverse.T @ paths.covariance() @ inverse).clip(0)
+        ball = (-math.tau * self._needed) ** (rank / 2) / math.gamma(rank / 2 + 1)
+        # Much of the ellipsoid may lie at negative counts.
+        return float(ball * np.sqrt(variances).prod() / 2**rank)
+
+    def _largest_start(self) -> int:
+        start = self._network.start
+        if len(start.fixed) > 1 or start.poisson[0] > 1e6:
+            return 0
+        if not start.poisson[0]:
+            return int(start.fixed[0])
+        return int(poisson_window(start.poisson[0], _START_TAIL)[0][-1])
+
+    def _require_room(self, states: float) -> None:
+        if states > self._settings.max_states:
+            raise SolveError(
+                f"the law has {states:,.0f} states or more, each with a path of its own, past the "
+                f"limit of {self._settings.max_states:,}; raise --max-states, or {_ADVICE}",
+                limit="states",
+            )
+        self._settings.require_work(states * _STATE_WORK, "finding the paths", _ADVICE)
+
+    def _charge(self, work: float) -> None:
+        self.work += work
+        self._settings.require_work(self.work, "finding the paths", _ADVICE)
+
+
+def _live_terms(network: Network, edges: Floats) -> list[Term]:
+    """The terms that can fire: their rate is not 0 throughout, and their reactants can occur."""
+    shares = np.array([1e-3, 0.21, 0.5, 0.83, 0.999])
+    samples = (edges[:-1, None] + np.diff(edges)[:, None] * shares).ravel()
+    start = network.start
+    if network.time_dependent:
+        typical = np.maximum(np.rint(start.mean), 1).astype(np.int64)[None]
+        for time in samples[:: 1 + len(samples) // 200]:
+            network.propensities(np.minimum(typical, network.highest), time)  # refuses a bad rate
+    waiting = [t for t in network.structure.terms if np.any(evaluate(t.coefficient, {}, samples))]
+    most = np.where((start.poisson > 0) | (network.lowest < 0), np.inf, start.fixed)
+    live: list[Term] = []
+    while ready := [t for t in waiting if all(most[i] >= order for i, order in t.orders)]:
+        live += ready
+        waiting = [term for term in waiting if term not in ready]
+        for index, step in itertools.chain.from_iterable(term.change for term in ready):
+            most[index] = np.inf if step > 0 else most[index]
+    return live

@@ -1,0 +1,52 @@
+"""The stationary path of the backward path integral, with its Gaussian correction."""
+
+from __future__ import annotations
+
+import math
+
+from masterbench.claims import Approximate, Claim, SizeOrder
+from masterbench.problem import Problem
+from masterbench.settings import Option, Settings
+
+from ._continuation import Saddle
+from ._stationary_path import StationaryPathMethod
+
+
+class StationaryPathBackward(StationaryPathMethod):
+    """Weber and Frey's stationary path of the backward integral, with the Gaussian correction.
+
+    The path solves Hamilton's equations for Q(q, x) and ends at q x = n. In leading order
+    (order=0) the probability is x^n / n! times the exponential of the action, with no contour
+    integral, and the law is not normalised. At order=1 the Gaussian fluctuations about the path
+    are summed by a Riccati equation, which is the limit of the review's discrete determinant.
+    Each path is found by multiple shooting, continued from that of a neighbouring state, for any
+    polynomial network and rates that may vary in time.
+
+    With the correction, the relative error of each probability falls as 1/size, in the tails as
+    in the bulk, and a Poisson law is exact.
+
+    Choose it for the far tails of one to three species at a given time; its logarithms reach
+    where no float does. It follows one family of paths, so it misses a second one that takes
+    over, and it stops at a caustic. See sections 7.3 and 7.4 of the review.
+    """
+
+    name = "stationary-path-backward"
+    options = {"order": Option(1, "0 for the leading order, 1 with the correction", choices=(0, 1))}
+    limits = {
+        **StationaryPathMethod.limits,
+        "leading": "the leading order has the width of a Poisson law, whatever the size",
+    }
+
+    def claim(self, problem: Problem, settings: Settings) -> Claim:
+        return SizeOrder(1) if self.is_corrected(settings) else Approximate("leading")
+
+    def is_corrected(self, settings: Settings) -> bool:
+        return bool(settings.options["order"])
+
+    def log_probability(self, saddle: Saddle, settings: Settings) -> float:
+        # With x = n / q, the final weight x^n e^(-q x) / n! is q^-n times a Poisson law's peak.
+        peaks = sum(n * math.log(n) - n - math.lgamma(n + 1) for n in saddle.counts)
+        if not self.is_corrected(settings):
+            return saddle.exponent + peaks
+        widths = sum(math.log(math.tau * n) for n in saddle.counts) / 2
+        return saddle.gaussian + peaks + widths + saddle.fluctuation

@@ -1,0 +1,124 @@
+"""The zero-energy line along which one species climbs against its drift, and its fixed points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Floats
+
+from .jump_rates import JumpRates
+
+LARGEST_COUNT = 1e15
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+class FixedPoint(NamedTuple):
+    """A zero of the drift. ``curvature`` is dp/dn, which is above 0 in a well."""
+
+    count: float
+    curvature: float
+    diffusion: float
+
+
+class Line(NamedTuple):
+    """The momentum p(n), its slope, and that of the log of the prefactor in real space."""
+
+    momentum: Floats
+    slope: Floats
+    transport: Floats
+
+
+class ActivationLine:
+    """H(n, p) = (e^p - 1) G(n, p). G rises with p, so G = 0 has one root p(n).
+
+    G sums e^(j p) times the rate of the jumps that cross the bond j steps from n. Dividing out
+    the line p = 0 leaves no 0 / 0 at the fixed points.
+    """
+
+    def __init__(self, rates: JumpRates) -> None:
+        self.rates = rates
+        jumps = rates.jumps[:, 0]
+        powers = np.arange(min(jumps.min(), -1), max(jumps.max(), 1))[:, None]
+        self._crossing = 1.0 * ((0 <= powers) & (powers < jumps)) - (
+            (jumps <= powers) & (powers < 0)
+        )
+        self._powers = powers.astype(np.float64)
+
+    def __call__(self, counts: Floats) -> Line:
+        """NaN wherever the count cannot move both ways."""
+        leading, correction, slopes = self.rates(counts[None])
+        bonds, powers = self._crossing @ leading, self._powers
+        with np.errstate(all="ignore"):
+            momentum = self._root(bonds)
+            weights = np.exp(powers * momentum)
+            of_count = weights * (self._crossing @ slopes[:, 0])
+            g_p, g_pp = ((powers**k * weights * bonds).sum(axis=0) for k in (1, 2))
+            slope = -of_count.sum(axis=0) / g_p
+            source = (weights * (self._crossing @ correction) - powers * of_count).sum(axis=0)
+            return Line(momentum, slope, (source - g_pp * slope / 2) / g_p)
+
+    def _root(self, bonds: Floats) -> Floats:
+        """Newton's method on ln(up / down), whose slope of 1 or more also gives a bracket."""
+        rising = self._powers[:, 0] >= 0
+        sides = [
+            (self._powers[side], sign * bonds[side]) for side, sign in ((rising, 1), (~rising, -1))
+        ]
+        momentum, low, high = np.zeros(bonds.shape[1]), np.array(-np.inf), np.array(np.inf)
+        for _ in range(100):
+            excess, slope = np.zeros((2, len(momentum)))
+            for sign, (powers, sizes) in zip((1, -1), sides, strict=True):
+                top = np.where(sizes != 0, powers * momentum, -np.inf).max(axis=0)
+                parts = sizes * np.exp(np.minimum(powers * momentum - top, 0))
+                excess += sign * (top + np.log(parts.sum(axis=0)))
+                slope += sign * (powers * parts).sum(axis=0) / parts.sum(axis=0)
+            low = np.maximum(low, np.minimum(momentum, momentum - excess))
+            high = np.minimum(high, np.maximum(momentum, momentum - excess))
+            guess = momentum - excess / slope
+            margin = (high - low) / 100
+            wild = (
+                (margin > 1e-3) & (slope > 1.5) & ((guess < low + margin) | (guess > high - margin))
+            )
+            momentum = np.where(wild & (np.abs(excess) > 0.1), (low + high) / 2, guess)
+            if not (np.abs(excess) > 1e-9).any():
+                break
+        return np.where(np.isfinite(momentum), momentum, np.nan)
+
+    def fixed_points(self, highest: float) -> list[FixedPoint]:
+        """The zeros of the drift between 1 and ``highest``, rising."""
+        from scipy.optimize import brentq
+
+        def drift(count: float) -> float:
+            return float(self.rates.drift(np.array([[count]]))[0, 0])
+
+        grid = np.geomspace(1.0, max(1.0, min(highest, LARGEST_COUNT)), 8000)
+        with np.errstate(all="ignore"):
+            leading = self.rates(grid[None]).leading
+            drifts, noise = self.rates.jumps[:, 0] @ leading, 1e-13 * np.abs(leading).sum(axis=0)
+            clear = np.abs(drifts) > noise
+        grid, signs, points = grid[clear], np.sign(drifts[clear]), []
+        for index in np.flatnonzero(signs[1:] != signs[:-1]):
+            count = brentq(drift, grid[index], grid[index + 1], xtol=1e-13)
+            rates = self.rates(np.array([[count]]))
+            diffusion = float(self.rates.jumps[:, 0] ** 2 @ rates.leading[:, 0]) / 2
+            slope = float(self.rates.jumps[:, 0] @ rates.slopes[:, 0, 0])
+            if diffusion > 0 and slope and rates.leading.min() > -1e-9 * diffusion:
+                points.append(FixedPoint(count, -slope / diffusion, diffusion))
+        return points
+
+
+def integral(slope: Callable[[Floats], Floats], origin: float, counts: Floats) -> Floats:
+    """The integral of ``slope`` from ``origin`` to each count, all of them above 0."""
+    low, high = min(origin, counts.min()), max(origin, counts.max())
+    graded = np.geomspace(low, high, 2 + int(2.5 * np.log(high / low)))
+    mesh = np.unique(np.concatenate([counts, [origin], graded, np.linspace(low, high, 64)]))
+    halves = np.diff(mesh)[:, None] / 2
+    points = mesh[:-1, None] + halves * (1 + _NODES)
+    with np.errstate(all="ignore"):
+        cells = (slope(points.ravel()).reshape(points.shape) * halves) @ _WEIGHTS
+    middle = int(np.searchsorted(mesh, origin))
+    # Summing outwards keeps a NaN at an edge from spoiling the rest.
+    below, above = -np.cumsum(cells[:middle][::-1])[::-1], np.cumsum(cells[middle:])
+    return np.asarray(np.concatenate([below, [0.0], above])[np.searchsorted(mesh, counts)])

@@ -1,0 +1,180 @@
+"""The likeliest way from a stable state into a region: the geometric minimum-action method.
+
+After Heymann and Vanden-Eijnden, Commun. Pure Appl. Math. 61, 1052 (2008). At zero energy the
+action of a chord is the largest p . chord among the momenta with H(n, p) = 0, so no time enters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from masterbench.arrays import Floats
+from masterbench.errors import SolveError
+
+from .jump_rates import JumpRates
+from .regions import Region
+
+_CHORDS = (12, 24, 48)
+_MOST_ITERATIONS = 400
+_ITERATION_WORK = 3e5
+_SPRING, _WALL = 0.1, 300.0
+_MISS = 0.02
+
+
+class Escape(NamedTuple):
+    """``counts`` has one row a point, and ``momenta`` and ``gains`` one a chord between them.
+
+    ``change`` is that of the action when the chords were last halved.
+    """
+
+    counts: Floats
+    momenta: Floats
+    gains: Floats
+    change: float
+
+    @property
+    def action(self) -> float:
+        return float(self.gains.sum())
+
+
+def least_action(
+    rates: JumpRates,
+    well: Floats,
+    regions: Sequence[Region],
+    charge: Callable[[float], None] = lambda _: None,
+) -> Escape:
+    """The cheapest of the paths found into each region. ``charge`` is told of the work."""
+    escapes = [_Search(rates, well, region, charge).run() for region in regions]
+    if not any(escapes):
+        raise SolveError("no path from the stable state into the target was found", limit="lost")
+    return min(filter(None, escapes), key=lambda escape: escape.action)
+
+
+class _Search:
+    """A point is y, the relative changes of counts that fix the others: n = well + y @ span."""
+
+    def __init__(
+        self, rates: JumpRates, well: Floats, region: Region, charge: Callable[[float], None]
+    ) -> None:
+        self.rates, self.well, self.charge = rates, well, charge
+        self.scale = scale = np.maximum(well, 1.0)
+        normals = np.array([side.normal for side in region])
+        free: list[int] = []
+        for index in np.argsort(~normals.any(axis=0), kind="stable").tolist():
+            if np.linalg.matrix_rank(rates.jumps[:, [*free, index]]) > len(free):
+                free.append(index)
+        self.free, self.jumps = free, rates.jumps[:, free] / scale[free]
+        self.span = np.linalg.lstsq(self.jumps, rates.jumps)[0]
+        self.least_rate = 1e-12 * rates(well[:, None]).leading.max()
+        sizes = np.abs(normals) @ scale
+        self.walls = self.span @ normals.T / sizes
+        self.levels = (np.array([side.level for side in region]) - normals @ well) / sizes
+        self.lowest = -well[free] / scale[free]
+        self.tilts = np.empty(0)
+
+    def run(self) -> Escape | None:
+        from scipy.optimize import Bounds, minimize
+
+        ends = self._ends()
+        if ends is None:
+            return None
+        end = ends[0]
+        points, action = np.array([0 * end, end]), 0.0
+        for chords in _CHORDS:
+            # The chords are shorter at both ends, where the path turns and p grows without bound.
+            shares = np.sin(np.pi * (np.arange(chords) + 0.5) / chords) + 0.2
+            shares /= shares.sum()
+            points, self.tilts = _respaced(points, shares), np.zeros((chords, len(end)))
+            low, high = np.tile(self.lowest, (chords, 1)), np.full(self.tilts.shape, np.inf)
+            low[-1], high[-1] = ends[1:]
+            unit = max(self._chords(points)[0].sum(), 1e-9)
+            found = minimize(
+                self._cost,
+                points[1:].ravel(),
+                (shares, unit),
+                "L-BFGS-B",
+                jac=True,
+                bounds=Bounds(low.ravel(), high.ravel()),
+                options={"maxiter": _MOST_ITERATIONS, "maxcor": 15, "ftol": 1e-8, "gtol": 1e-6},
+            )
+            points[1:] = found.x.reshape(chords, -1)
+            gains = self._chords(points)[0]
+            change, action = abs(gains.sum() - action), gains.sum()
+        if not np.isfinite(action) or (points[-1] @ self.walls - self.levels).max() > _MISS:
+            return None
+        momenta = np.zeros((len(gains), len(self.well)))
+        momenta[:, self.free] = self.tilts / self.scale[self.free]
+        return Escape((self.well + points @ self.span).clip(0), momenta, gains, float(change))
+
+    def _ends(self) -> tuple[Floats, Floats, Floats] | None:
+        """The nearest point of the region, if it has one, and the corners of the box around it."""
+        from scipy.optimize import linprog
+
+        sides = np.vstack([self.walls.T, -(self.span / self.scale).T])
+        levels = np.concatenate([self.levels, self.well / self.scale])
+        nearest = linprog(np.ones(2 * len(self.free)), np.hstack([sides, -sides]), levels)
+        if not nearest.success:
+            return None
+
+        def least(direction: Floats) -> float:
+            found = linprog(direction, sides, levels, bounds=(None, None))
+            return float(found.fun) if found.success else -np.inf
+
+        axes = np.eye(len(self.free))
+        low, high = np.array([least(y) for y in axes]), np.array([-least(-y) for y in axes])
+        return np.subtract(*nearest.x.reshape(2, -1)), low, np.maximum(low, high)
+
+    def _chords(self, points: Floats) -> tuple[Floats, Floats]:
+        """The action of each chord, and its gradient by the middle. Updates the momenta."""
+        chords, jumps, tilts = np.diff(points, axis=0), self.jumps, self.tilts
+        middles = self.well + (points[1:] + points[:-1]) @ self.span / 2
+        leading, _, slopes = self.rates(middles.clip(1e-9 * self.scale).T)
+        rates = np.fmax(leading, self.least_rate).T
+        for iteration in range(200):
+            flows = rates * np.exp(tilts @ jumps.T)
+            energy, velocity = (flows - rates).sum(axis=1), flows @ jumps
+            hessian = np.einsum("cr,ri,rj->cij", flows, jumps, jumps)
+            hessian += 1e-14 * np.einsum("cii,jk->cjk", hessian, np.eye(jumps.shape[1]))
+            along, back = np.linalg.solve(hessian, np.stack([chords, velocity], axis=2)).transpose(
+                2, 0, 1
+            )
+            room = ((velocity * back).sum(axis=1) - 2 * energy).clip(0)
+            speed = np.sqrt(room / ((chords * along).sum(axis=1) + 1e-300))
+            step = speed[:, None] * along - back
+            size = np.abs(step @ jumps.T).max(axis=1, keepdims=True)
+            tilts += step / np.maximum(size, 1.0)
+            if size.max() < 1e-5 or iteration == 199:
+                break
+        self.charge(_ITERATION_WORK + iteration * 200 * chords.size * len(jumps))
+        pulls = np.expm1(tilts @ jumps.T) * (leading.T > self.least_rate)
+        force = np.einsum("cr,rsc,is->ci", pulls, np.nan_to_num(slopes), self.span)
+        return (tilts * chords).sum(axis=1), -force / (speed[:, None] + 1e-300) * (speed > 0)[
+            :, None
+        ]
+
+    def _cost(self, flat: Floats, shares: Floats, unit: float) -> tuple[float, Floats]:
+        """The action, with springs that space the points and walls that keep them in place."""
+        points = np.vstack([np.zeros(len(self.free)), flat.reshape(len(shares), -1)])
+        gains, of_middle = self._chords(points)
+        chords = np.diff(points, axis=0)
+        lengths = np.linalg.norm(chords, axis=1) + 1e-300
+        strain = lengths / (shares * lengths.sum()) - 1
+        tension = 2 * _SPRING * (strain - (strain * lengths).sum() / lengths.sum()) / lengths.sum()
+        of_chord = self.tilts / unit + (tension / lengths)[:, None] * chords
+        outside = (points[-1] @ self.walls - self.levels).clip(0)
+        negative = ((self.well + points @ self.span) / self.scale).clip(max=0)
+        gradient = 2 * _WALL * negative @ (self.span / self.scale).T
+        gradient[1:] += of_middle / (2 * unit) + of_chord
+        gradient[:-1] += of_middle / (2 * unit) - of_chord
+        gradient[-1] += 2 * _WALL * self.walls @ outside
+        walls = _WALL * (outside @ outside + (negative**2).sum())
+        return gains.sum() / unit + _SPRING * shares @ strain**2 + walls, gradient[1:].ravel()
+
+
+def _respaced(points: Floats, shares: Floats) -> Floats:
+    arc = np.concatenate([[0.0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
+    wanted = arc[-1] * np.concatenate([[0.0], np.cumsum(shares)])
+    return np.column_stack([np.interp(wanted, arc, column) for column in points.T])
