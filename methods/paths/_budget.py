@@ -60,10 +60,10 @@ class Watchdog:
     def _still_to_do(self) -> float:
         """The rest of this trajectory at its latest pace; 0 where that pace tells nothing."""
         gains = self._gains()
-        if len(gains) < 2 or self._horizon == NEVER or gains[-1] > _SPEEDING_UP * gains[-2]:
+        if len(gains) <= _DOUBLINGS_TO_AN_EXPLOSION or self._horizon == NEVER:
             return 0.0
         (before, _), (work, time) = self._marks[-2:]
-        if work < _EVIDENCE * self._settings.max_work:
+        if work < _EVIDENCE * self._settings.max_work or gains[-1] > _SPEEDING_UP * gains[-2]:
             return 0.0
         return (work - before) * (self._horizon - time) / gains[-1] if gains[-1] else math.inf
 

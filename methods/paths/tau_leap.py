@@ -19,10 +19,11 @@ from masterbench.settings import Option, Settings
 from ._batch import Engine
 from ._ensemble import Sampler
 from ._leaps import Plan, advance, new_leaps
-from ._program import MOST_FACTORS, Program
+from ._program import MOST_FACTORS, Program, translate
 
 _WORK_OF_A_LEAP = 50
 _MOST_CELLS = 10**7
+_MOST_STEPS_IN_A_PLAIN_LADDER = 16
 
 
 class TauLeap(Sampler):
@@ -54,9 +55,9 @@ class TauLeap(Sampler):
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         if step := settings.options["step"]:
             return StepOrder(1, {step / n: {"step": step / n} for n in (1, 2, 4)})
-        if steps := settings.options["steps"]:
+        if steps := settings.options["steps"] or _steps_for_a_plain_ladder(problem):
             return StepOrder(1, {1 / (steps * n): {"steps": steps * n} for n in (1, 2, 4)})
-        return StepOrder(1, {size: {"epsilon": size} for size in (0.4, 0.2, 0.1)})
+        return StepOrder(1, {size: {"epsilon": size} for size in (0.2, 0.1, 0.05)})
 
     def engine(self, problem: Problem, program: Program, settings: Settings) -> Engine:
         step, steps, epsilon = (settings.options[key] for key in ("step", "steps", "epsilon"))
@@ -84,6 +85,18 @@ class TauLeap(Sampler):
         )
         name = "fixed leaps" if step or steps else "adaptive leaps"
         return Engine(name, advance, lambda: new_leaps(program, plan))
+
+
+def _steps_for_a_plain_ladder(problem: Problem) -> int | None:
+    """Where a few fixed leaps resolve a linear network, they show the order best."""
+    program, size = translate(problem.network, None), len(problem.network.names)
+    channels = program.channels
+    if len(program.code) or (channels["b"] < size).any():
+        return None
+    first_order = channels[channels["a"] < size]
+    fastest = np.bincount(first_order["a"], program.memory[first_order["result"]], 1).max()
+    steps = max(2.0, np.ceil(3 * fastest * np.diff(problem.times, prepend=0.0).max()))
+    return int(steps) if steps <= _MOST_STEPS_IN_A_PLAIN_LADDER else None
 
 
 def _held_cells(edges: Floats, smooth: Floats, epsilon: float) -> Floats:

@@ -18,7 +18,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,11 +60,17 @@ def map_blocks(
         for span in spans:
             running.append(pool.submit(task, *span))
             if len(running) > 2 * workers:
-                yield running.popleft().result()
+                yield _result_of(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield _result_of(running.popleft())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _result_of(future: Future[T]) -> T:
+    while not future.done():
+        wait([future], timeout=0.1)  # Not every system lets Ctrl-C into an endless wait.
+    return future.result()
 
 
 @kernel(inline=True)
