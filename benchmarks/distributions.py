@@ -4,7 +4,8 @@
 
 Times are of the processor, on one thread. Ours is the whole warm solve. SciPy is handed its matrix
 for free, and only its best route counts. The large toggle takes SciPy minutes, so it runs only
-when it is named.
+when it is named. With ``--slices N``, SciPy crosses only the last Nth of the time, and that is
+counted N times: fair to ``expm_multiply``, whose work is proportional to the time.
 """
 
 import argparse
@@ -87,21 +88,31 @@ def fastest(task, seconds=4.0):
     return result, min(times)
 
 
-def compare(name, all_routes):
+def on_box(answer, shape):
+    law = np.zeros(shape)
+    law[tuple(answer.states.T)] = answer.probabilities[0]
+    return law.ravel()
+
+
+def compare(name, all_routes, slices):
     network, end, shape, best_route, target = WORKLOADS[name]
     solve = partial(
         mb.answer_with, "auto", mb.pose(network, "distribution", end), Settings(tol=TOL)
     )
     solve()
     answer, ours = fastest(solve)
-    law = np.zeros(shape)
-    law[tuple(answer.states.T)] = answer.probabilities[0]
+    law = on_box(answer, shape)
     print(f"{name}: {answer.details['chosen']} {ours * 1e3:.4g} ms, bound {answer.error_bound:.1e}")
-    system, ratios = box_system(network, shape), []
+    (generator, start), ratios = box_system(network, shape), []
+    slices = slices if best_route == "expm_multiply" and not all_routes else 1
+    if slices > 1:
+        earlier = mb.pose(network, "distribution", end - end / slices)
+        start = on_box(mb.answer_with("auto", earlier, Settings(tol=TOL)), shape)
     for route in ROUTES if all_routes else [best_route]:
         if route != "dense expm" or law.size <= 2000:
-            theirs, seconds = fastest(partial(ROUTES[route], *system, end))
-            gap = abs(theirs - law.ravel()).sum() / 2
+            theirs, seconds = fastest(partial(ROUTES[route], generator, start, end / slices))
+            seconds *= slices
+            gap = abs(theirs - law).sum() / 2
             print(f"  {route} {seconds * 1e3:.6g} ms, total variation from ours {gap:.1e}")
             ratios.append(seconds / ours)
     print(f"  ratio {min(ratios):.0f} (target {target})", flush=True)
@@ -111,12 +122,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("workloads", nargs="*", help=", ".join(WORKLOADS))
     parser.add_argument("--all-routes", action="store_true", help="also SciPy's slower routes")
+    parser.add_argument("--slices", type=int, default=1, help="shorten expm_multiply's run")
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"unknown workload {unknown.pop()!r}")
     with threadpool_limits(1):
         for name in arguments.workloads or list(WORKLOADS)[:2]:
-            compare(name, arguments.all_routes)
+            compare(name, arguments.all_routes, arguments.slices)
 
 
 if __name__ == "__main__":

@@ -48,9 +48,15 @@ def exact_choices(
 
 
 def _in_the_long_run(problem: Problem) -> Iterator[Choice]:
-    cascade = Choice("spectral-cascade", "one species regulates another, which decays linearly")
-    if problem.quantity == "stationary" and len(problem.network.names) == 2:
-        yield cascade._replace(work=10 * _TRIAL_WORK)
+    network = problem.network
+    if problem.quantity == "stationary" and len(network.names) == 2:
+        reason = "one species regulates another, which decays linearly"
+        yield Choice("spectral-cascade", reason, 10 * _TRIAL_WORK)
+    plain = all(map(_is_mass_action, network.channels)) and not network.structure.capped
+    if plain and len(network.names) == 1 and not problem.times:
+        reason = "one species under mass action needs one banded solve"
+        name = "poisson-representation" if problem.target is None else "marginal-flow"
+        yield Choice(name, reason, _TRIAL_WORK / 2)
     yield Choice("gth", "elimination without subtraction stays right however slow the process")
     if problem.quantity == "first-passage":
         yield Choice("backward-ode", "the backward equation needs no elimination")
@@ -103,10 +109,13 @@ def _at_constant_rates(settings: Settings, failures: list[SolveError]) -> Iterat
     yield Choice("fsp", f"{stiff}; the projection weighs its series against implicit steps")
 
 
-def _is_plainly_linear(channel: Channel) -> bool:
+def _is_mass_action(channel: Channel) -> bool:
     """Whether that shows without algebra, which takes longer to load than most solves."""
-    order = sum(count for _, count in channel.reactants)
-    return channel.rate is not None and not names_in(channel.rate) and order <= 1
+    return channel.rate is not None and not names_in(channel.rate)
+
+
+def _is_plainly_linear(channel: Channel) -> bool:
+    return _is_mass_action(channel) and sum(count for _, count in channel.reactants) <= 1
 
 
 def _moves_one_particle(channel: Channel) -> bool:

@@ -75,7 +75,7 @@ class _Table:
     def record(self, states: Ints, laws: Floats) -> None:
         occupied = laws.any(axis=0)
         self._blocks.append((states[occupied], laws[:, occupied]))
-        self._require_room(np.count_nonzero(occupied))
+        self._require_room(int(occupied.sum()))
 
     def joined(self) -> tuple[Ints, Floats]:
         states, places = distinct(np.concatenate([states for states, _ in self._blocks]))

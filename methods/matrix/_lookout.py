@@ -105,7 +105,7 @@ class Lookout:
         network = self._chain.network
         if time < self.events_until or len(state) > _MOST_SPECIES_IN_A_FLOW:
             return 0.0
-        path = flow(network, state[None] * 1.0, self._end, time)
+        path = flow(network, state[None].astype(float), self._end, time)
         strides = abs(self._chain.changes).max(axis=0, initial=1)
         return float(((path.most[0] - path.least[0]) / strides).max())
 
@@ -127,7 +127,9 @@ class Lookout:
             return
         state, time = self._front
         with np.errstate(all="ignore"):
-            if time < self.events_until or not explodes(network, state * 1.0, time, self._end):
+            if time < self.events_until or not explodes(
+                network, state.astype(float), time, self._end
+            ):
                 return
         index = int(abs(state).argmax())
         raise SolveError(

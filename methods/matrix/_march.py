@@ -57,7 +57,7 @@ class March:
         if chain.events is not None:
             states, places = distinct(states)
             self.add_error(ROUNDING * np.bincount(places).max())
-            law = np.bincount(places, law)
+            law = np.bincount(places, law).astype(float)
         self.window, rows = Window.of(chain, states)
         self.law = np.empty(len(rows))
         self.law[rows] = law

@@ -47,7 +47,8 @@ def states_ahead(
 
 
 def _principal_variances(paths: Ints) -> Floats:
-    return np.linalg.svd(paths - paths.mean(axis=0), compute_uv=False) ** 2 / len(paths)
+    widths: Floats = np.linalg.svd(paths - paths.mean(axis=0), compute_uv=False)
+    return widths**2 / len(paths)
 
 
 def _log_normal_size(variances: Floats, tol: float) -> float:

@@ -243,6 +243,6 @@ def _sweep(
                     store(powers, new + at, flush(total, floor))
                 for output in range(active[power, 0], active[power, 1]):
                     weight, row = spread(weights[power, output]), output * length
-                    for at in range((begin + 1) * WIDTH, (end + 1) * WIDTH, WIDTH):
-                        summed = add_product(load(sums, row + at), weight, load(powers, old + at))
-                        store(sums, row + at, summed)
+                    for i in range((begin + 1) * WIDTH, (end + 1) * WIDTH, WIDTH):
+                        summed = add_product(load(sums, row + i), weight, load(powers, old + i))
+                        store(sums, row + i, summed)

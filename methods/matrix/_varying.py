@@ -109,7 +109,7 @@ class VaryingSeries:
             if (slack := polynomials.slack(parts.sizes, span, allowance)) < 1:
                 return slack
             kept, rest = polynomials.shortened(parts.sizes, span, allowance)
-            rate = max(window.fastest, _FEWEST_TICKS / span)
+            rate = max(window.fastest, min(_FEWEST_TICKS / span, 1e100))
             step_work = 50 + len(window) * (2.5 * len(parts.rates) + np.count_nonzero(kept) / 2 + 3)
             most_ticks = min(max(64.0, _MOST_WORK_A_SEGMENT / step_work), _MOST_TICKS)
             if rate * span > most_ticks:

@@ -69,7 +69,7 @@ class Chain:
 
     def room(self, max_states: int) -> int:
         """The limit of states: lower if one takes the memory of many species and reactions."""
-        columns = max(sum(self.changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
+        columns: int = max(sum(self.changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
         return max(1, max_states * _COLUMNS_OF_A_PLAIN_STATE // columns)
 
     def landing(self, states: Ints, channels: Ints | int) -> Ints:
@@ -125,7 +125,7 @@ class Window:
     @property
     def building_work(self) -> float:
         channels, species = self.chain.changes.shape
-        return 5e4 + len(self) * (60.0 + 25 * channels + 10 * species)
+        return float(5e4 + len(self) * (60 + 25 * channels + 10 * species))
 
     @staticmethod
     def of(chain: Chain, states: Ints, *, in_order: bool = False) -> tuple[Window, Ints]:
@@ -167,7 +167,7 @@ class Window:
         flows = dwell[rows] * self.rates[rows, channels]
         order = np.argsort(flows)
         idle = min(int(np.searchsorted(np.cumsum(flows[order]), allowance / 4)), len(flows) - 1)
-        least = min(flows[order[idle]], allowance / 4)
+        least = max(min(flows[order[idle]], allowance / 4), math.ulp(0.0))
         spare = min(spare, (room - count) // 2)
         order = order[max(0, idle - spare) :][-(room - count) :]
         order = order[flows[order] > 0]

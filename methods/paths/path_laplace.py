@@ -93,7 +93,7 @@ def _euler_weights(waves: int, fewer: int) -> Floats:
     binomial = [math.comb(_AVERAGED_SUMS, k) / 2**_AVERAGED_SUMS for k in range(_AVERAGED_SUMS + 1)]
     fading = np.cumsum(binomial[::-1])[::-1]
     by_wave = np.concatenate([np.ones(waves - fewer), fading, np.zeros(fewer)])
-    weights = np.append(0.5, np.repeat(by_wave, _NODES_A_HALF_WAVE))
+    weights: Floats = np.append(0.5, np.repeat(by_wave, _NODES_A_HALF_WAVE))
     return weights * math.exp(_DAMPING) / _NODES_A_HALF_WAVE
 
 

@@ -103,7 +103,7 @@ def _run_chains(
             continue
         if status == BAD_RATE:
             raise chain.bad_rate(state)
-        if len(state) <= 50 and explodes(network, state * 1.0, 0.0, times[-1] / 50):
+        if len(state) <= 50 and explodes(network, state.astype(float), 0.0, times[-1] / 50):
             raise SolveError(
                 f"the process seems to explode before t = {times[-1]:g}", limit="explosion"
             )

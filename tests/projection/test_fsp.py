@@ -15,6 +15,7 @@ from masterbench.model.declarations import Event
     [
         ("2 * t", 9),
         ("1000 * exp(-(t - 2)^2 / 1e-4)", 10 * math.sqrt(math.pi)),
+        ("(t > 0) * t", 4.5),
         ("sqrt(t)", 2 * math.sqrt(3)),
         ("abs(sin(2 * t))", (3 + math.cos(6)) / 2),
         ("mod(t, 2) + min(t, 1)", 5),
