@@ -29,7 +29,7 @@ class Axis:
     cost. A logarithm opens up each wall, where the density follows a power law.
     """
 
-    def __init__(self, process: Process, seen: Survey, marks: Sequence[float]) -> None:
+    def __init__(self, process: Process, seen: Survey, marks: Sequence[float], timed: bool) -> None:
         self._walls = [wall for wall in process.walls if abs(wall) < _FAR]
         self._terms: list[tuple[float, float, float]] = []
         used: list[float] = []
@@ -39,6 +39,10 @@ class Axis:
                 low, high = seen.least[: stop + 1].min(), seen.most[: stop + 1].max()
                 self._terms.append(((low + high) / 2, (high - low) / 2, (high - low) / 2 / spread))
                 used.append(spread)
+        if used and not timed:
+            # In the long run, the way that the paths took needs no resolution of its own.
+            centre, width, _ = self._terms[0]
+            self._terms = [(centre, width, 2.0), (seen.mean[-1, 0], 3 * used[0], 3.0)]
         for gap in (abs(mark - process.start) for mark in marks):
             self._terms.append((process.start, gap, 3.0))
             used.append(gap)
@@ -89,7 +93,7 @@ class Stretched:
         seen = process.survey(times) if times else process.survey([ETERNITY], 60)
         meter.add(STEP_COST * len(seen.edges))
         require_spread(seen, times)
-        self.axis = axis = Axis(process, seen, marks)
+        self.axis = axis = Axis(process, seen, marks, bool(times))
         swept = np.array([axis.level(seen.least.min()), axis.level(seen.most.max())])
         self.window = (swept + 5 * OUTWARDS).clip(*axis.ends)
         walls = np.array(process.walls)

@@ -63,6 +63,9 @@ class CountFlow:
         starts = lattice.coordinates(problem.network.start.tabulate(1e-14, settings.max_states)[0])
         centre = lattice.coordinates((seen.least + seen.most) / 2)
         reach = ((seen.most - seen.least) / 2 + 5 * seen.spread) @ abs(lattice.dual) + 4
+        if problem.target is not None:
+            # The survey runs on past the target, so this window grows from the start instead.
+            centre, reach = starts, np.full(lattice.rank, 16.0)
         points = np.concatenate([centre - reach, centre + reach, starts, self._far_wells()])
         self._window = np.array([points.min(axis=0), points.max(axis=0)])
         room = np.minimum(seen.least - lattice.network.lowest, lattice.network.highest - seen.most)
@@ -140,7 +143,7 @@ class CountFlow:
             return np.ones(rank)
         if self._expansion.oblique:
             spread = np.full(rank, spread.min())
-        coarse = 2 ** np.floor(np.log2(np.maximum(spread / 2, 1)))
+        coarse = 2 ** np.floor(np.log2(np.maximum(spread / (2 if rank == 1 else 1.2), 1)))
         # A target, the peaks of a table and a direction without noise stay sharp.
         sharp = self._problem.target or self._lattice.network.start.tables
         if sharp or len(self._expansion.directions) < rank:

@@ -49,7 +49,7 @@ class DiffusionFlow(Stretched):
                 self._solve(np.linspace(*solved.s[[0, -1]], 2 * len(solved.s) - 1)),
             )
             gaps.append(self._gap(coarse, solved))
-            if gaps[-1] < 1e-3 and gaps[-1] > gaps[-2] / 1.5:
+            if self.problem.times and gaps[-2] / 1.5 < gaps[-1] < 1e-3:
                 break
             # At the scheme's full order the finer grid is far better than the gap says.
             if gaps[-1] < min(gaps[-2] / 64, 16 * self.tol) and len(gaps) > 2:

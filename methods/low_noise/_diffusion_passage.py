@@ -21,7 +21,7 @@ from ._regime import warned
 
 _MOST_NODES = 200_000
 _MOST_WIDENINGS = 7
-_NEGLIGIBLE = 1e-20
+_NEGLIGIBLE = 1e-60
 
 
 def first_passage(problem: Problem, settings: Settings) -> FirstPassage:

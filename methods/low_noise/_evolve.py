@@ -82,7 +82,8 @@ def _explicit_is_cheaper(mesh: Mesh, time: float, span: float) -> bool:
     """In two dimensions one factorisation costs as much as hundreds of explicit steps."""
     if mesh.bandwidth <= _WIDEST_BAND:
         return False
-    return bool(abs(mesh.matrix(time).diagonal()).max() * span < 4 * mesh.size**0.5)
+    fill = 6 if len(mesh.lines) <= 2 else 30
+    return bool(abs(mesh.matrix(time).diagonal()).max() * span < fill * mesh.size**0.5)
 
 
 class _Propagator:
@@ -169,9 +170,11 @@ def _solver(
 ) -> Any:
     cost = 4e4 + (10 if varies else 5) * mesh.size * sum(line.width for line in mesh.lines)
 
+    fixed = None if varies else mesh.matrix().tocsr()
+
     def flow(time: float, at: Floats) -> Floats:
         meter.add(cost)
-        return mesh.flow(inside(time, begin, end) if varies else 0.0, at)
+        return mesh.flow(inside(time, begin, end), at) if fixed is None else fixed @ at
 
     def jacobian(time: float, _: Floats) -> Any:
         meter.add(100 * mesh.size**1.5)

@@ -33,7 +33,7 @@ class MomentClosure(Method):
     The normal closure sets the higher cumulants to 0. The Poisson closure sets each species'
     own to its mean. The log-normal closure continues the logarithm of the raw moments as a
     polynomial (derivative matching). A propensity that is no polynomial is expanded about the
-    mean to the same order. The law is the Gaussian with the skewness that the closure implies.
+    mean, to degree 2 order - 2. The law is the Gaussian with the skewness that the closure implies.
 
     A linear network needs no closure, and its moments are exact. Otherwise the error of the
     variance falls as size^-(order - 1). Choose it for moderate counts about one stable state.
@@ -100,7 +100,7 @@ class MomentClosure(Method):
 
 def _slopes(model: Continuum, closure: Closure, order: int) -> list[Formula]:
     """The rates of change of the means, and then of the central moments."""
-    total, depth = model.graph.total, model.network.structure.degree or max(order, 2)
+    total, depth = model.graph.total, model.network.structure.degree or max(2 * order - 2, 2)
     series = [
         taylor(propensity, model.x, model.inputs(number), depth)
         for number, propensity in enumerate(model.propensities)

@@ -60,7 +60,7 @@ class Transfer:
             (np.linspace(0.5, slices - 0.5, 9) * length)[:, None], x
         )
         weakest = max(float(np.nanmin(variance)), 1e-3 * float(np.nanmedian(variance)))
-        self._step = min(math.sqrt(weakest * length) / _NODES_A_SPREAD, (high - low) / 32)
+        self._step = min(math.sqrt(weakest * length) / _NODES_A_SPREAD, (high - low) / 96)
         self._nodes = math.ceil((high - low) / self._step)
         shift = float(np.nanquantile(abs(drift), 0.9)) * length
         reach = _SPREADS * math.sqrt(float(np.nanmax(variance)) * length) + 2 * shift

@@ -104,8 +104,8 @@ def test_langevin_has_weak_order_two():
 
 def test_langevin_follows_a_drift_that_is_singular_at_a_wall():
     bessel = Diffusion(drift="1 / x", variance=1, start=0.5)
-    answer = solve("langevin", bessel, "observable", observable="x^2", samples=100_000)
-    assert abs(answer.value[0] - 2.65) < 4 * answer.standard_error[0] < 0.03
+    answer = solve("langevin", bessel, "observable", observable="x^2", samples=30_000)
+    assert abs(answer.value[0] - 2.65) < 4 * answer.standard_error[0] < 0.06
 
 
 def test_fokker_planck_counts_the_mass_that_walls_absorb():

@@ -21,7 +21,7 @@ _PATHS = 128
 _SEED = np.uint64(0x70696C6F74)
 _FEWEST_STEPS = 8
 _STEPS_A_PIECE = 4
-_OUTLIVED = 8
+_FASTEST_PACE = 0.25
 _RUNAWAY = 1e100
 _MOST_STEPS = 1e6
 STEP_COST = 1e5
@@ -68,7 +68,7 @@ def survey(
     scratch, state = np.empty((len(sde.tape.outputs) + 1, _PATHS)), registers[1 : size + 1]
     state[:] = starts(0, streams)
     effects = _effects(sde)
-    edges, rows, length, tries, lively = [0.0], [_summary(state)], math.inf, 0, 0.0
+    edges, rows, length, tries, proven = [0.0], [_summary(state)], math.inf, 0, 0.0
     for mark in marks[1:]:
         limit = longest[np.searchsorted(pieces, mark) - 1]
         while (now := edges[-1]) < mark and tries < most_steps:
@@ -83,17 +83,18 @@ def survey(
                 row = _summary(state)
                 noise = np.sqrt(abs(effects @ scratch[:-1])[size:].sum(axis=1) * taken / _PATHS)
                 scale = _scale(rows[-1], row, noise) + sde.resolution
-                error = _bias(change, scale) / accuracy
+                # However little a step matters, one that is unstable blows up.
+                pace = _size(change[:size]) / (_size(state - before) + scale / 1000)
+                error = max(_bias(change, scale) / accuracy, (pace.max() / _FASTEST_PACE) ** 2)
             if error <= 1:
                 edges.append(mark if taken == left else now + taken)
                 rows.append(row)
-                growth = min(3, 0.8 / (error + 1e-9) ** 0.5)
-                # Once most of these paths have died, a larger ensemble still has living ones.
-                if np.count_nonzero(scratch[:-1].any(axis=0)) >= _PATHS / 8:
-                    lively = edges[-1]
-                elif now < _OUTLIVED * lively:
-                    growth = min(growth, 1)
-                length = max(length * (error < 0.1), taken * growth)
+                length = max(length * (error < 0.1), taken * min(3, 0.8 / (error + 1e-9) ** 0.5))
+                # Once most of these paths have come to rest, a larger ensemble has some that move.
+                if (abs(state - before) > scale[:, None] / 300).any(axis=0).sum() >= _PATHS / 8:
+                    proven = max(proven, taken)
+                elif proven:
+                    length = min(length, 1.5 * proven)
             else:
                 state[:] = before
                 length = taken * (max(0.1, 0.7 / error**0.5) if error < math.inf else 0.1)
