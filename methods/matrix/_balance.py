@@ -15,8 +15,9 @@ from ._long_run import LongRun
 from ._rounding import EPSILON, Doubt
 from ._wide import log_shares, log_total, logs, widen
 
+NO_GAP = {"no-gap": "the slowest decays lie so close that inverse iteration cannot part them"}
 _PLAIN_ITERATIONS = 12
-_MOST_ITERATIONS = 5_000
+_MOST_ITERATIONS = 600
 _SHIFT_SHARE = 0.9
 
 
@@ -90,7 +91,7 @@ def quasi_stationary(chain: Chain) -> LongRun:
     law[alive] = levels
     doubt = rounding(chain)
     if iteration == _MOST_ITERATIONS - 1:
-        doubt = Doubt(change * iteration, cause="the two slowest decays can hardly be told apart")
+        doubt = Doubt(change * iteration, "no-gap", NO_GAP["no-gap"])
     decay_rate = shift + math.exp(log_total(vector) - log_total(after))
     return LongRun(np.exp(law), doubt, logs=law, decay_rate=decay_rate)
 

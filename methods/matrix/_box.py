@@ -56,7 +56,7 @@ class Box:
         return vector
 
     def grow(self, faces: Bools, share: float = 1.0) -> None:
-        """Move ``faces`` out by a ``share`` of the width, or less where many move or room is short."""
+        """Move ``faces`` out by a ``share`` of the width; less if many move or room is short."""
         sides = faces.reshape(-1, 2).T
         share *= min(1.0, 4 ** (1 / max(1, int(sides.any(axis=0).sum()))) - 1)
         share /= sides.sum(axis=0).max(initial=1)

@@ -22,7 +22,7 @@ from ._ordering import Pattern
 TIME_DEPENDENT = (
     "the rates depend on time, so the process has no fixed long-run behaviour to solve for"
 )
-_WORTH_A_LOOK = 20_000
+TELLING = 20_000  # states, past which a box that still leaks is taken to show a trend
 _WIDE_COST = 3
 
 
@@ -95,8 +95,9 @@ class Elimination:
 class Search:
     """A box for a question without an end, which looks out for modes far from the start."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, telling: int = TELLING) -> None:
         network = self._network = problem.network
+        self._telling = telling
         # A rare start can still outweigh the rest, if it lives long enough.
         cut = 1e-300 if np.count_nonzero(network.start.poisson) < 2 else settings.tol * 1e-8
         starts, self._weights, _ = network.start.tabulate(cut, settings.max_states)
@@ -118,7 +119,7 @@ class Search:
     def large(self) -> bool:
         """Whether the box is large enough to tell a trend from the way to a distant mode."""
         species = np.count_nonzero(self.box.open_faces.reshape(-1, 2).any(axis=1))
-        return len(self.box.space) >= _WORTH_A_LOOK * (5 if species == 1 else 1)
+        return len(self.box.space) >= self._telling * (5 if species == 1 else 1)
 
     def reach_far_modes(self) -> bool:
         """Take in every place at which the rate equations rest; whether the box had to grow."""

@@ -63,7 +63,7 @@ def flow(network: Network, starts: Floats, horizon: float = np.inf, begin: float
             longest = np.minimum(_STIFFEST_STEP / pace, (horizon - begin) / 32)
             steps = np.minimum(np.where(np.isnan(steps), 0.1 / pace, steps), longest)
             system = np.eye(size) - steps[:, None, None] * slopes
-            moves = steps[:, None] * (np.linalg.pinv(system, 0.0) @ speeds[:, 0, :, None])[..., 0]
+            moves = steps[:, None] * (_solved(system, speeds[:, 0, :, None]))[..., 0]
             change = abs(moves).max(axis=1)
             taken = moving & (change <= _LARGEST_CHANGE)
             points[taken] = (points + moves * scales[:, 0])[taken]
@@ -78,11 +78,18 @@ def flow(network: Network, starts: Floats, horizon: float = np.inf, begin: float
     return Flow(points, least, most)
 
 
+def _solved(systems: Floats, sides: Floats) -> Floats:
+    try:
+        return np.asarray(np.linalg.solve(systems, sides))
+    except np.linalg.LinAlgError:
+        return np.asarray(np.linalg.pinv(np.nan_to_num(systems)) @ sides)
+
+
 def explodes(network: Network, point: Floats, begin: float, end: float) -> bool:
     """Whether the flow from ``point`` runs off before ``end``, ever faster."""
     path = flow(network, point[None], end, begin)
     both = np.vstack([point, path.ends[0]])
-    near, far = abs(drift(network, both, begin)).max(axis=1) / abs(both).max(axis=1)
+    near, far = abs(drift(network, both, begin)).max(axis=1) / (abs(both).max(axis=1) + 1)
     return bool(path.diverged[0] and far > 30 * near)
 
 
@@ -99,6 +106,8 @@ class Outlook(NamedTuple):
 
 def outlook(network: Network, faces: Bools) -> Outlook:
     """Follow the flow back from the farthest states that the reactions allow past ``faces``."""
+    if len(network.names) == 1:
+        return _along_the_line(network, faces)
     from scipy.optimize import linprog
 
     start = network.start.mean
@@ -118,3 +127,18 @@ def outlook(network: Network, faces: Bools) -> Outlook:
     agree = (abs(near - far_off) <= 0.1 * abs(near) + 2).all(axis=1)
     agree &= ~paths.diverged[: len(near)]
     return Outlook(near[agree], bool(agree.all()), bool(paths.diverged.any()))
+
+
+def _along_the_line(network: Network, faces: Bools) -> Outlook:
+    """With one species, the outermost resting point is where the drift last points outwards."""
+    start, confined, runs_off = network.start.mean, True, False
+    rests = [start]
+    for sign in np.array([-1.0, 1.0])[faces]:
+        points = start + sign * np.geomspace(1, CEILING, 2000)[:, None]
+        points = np.clip(points, network.lowest, network.highest)
+        outward = sign * drift(network, points)[:, 0]
+        if abs(points[-1, 0]) > CEILING / 2 and outward[-1] >= 0:
+            confined, runs_off = False, runs_off or bool(outward[-1] > 0)
+            outward[np.flatnonzero(outward < 0).max(initial=0) :] = -1.0
+        rests += list(points[outward >= 0][-1:])
+    return Outlook(np.array(rests), confined, runs_off)

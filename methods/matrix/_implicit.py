@@ -103,10 +103,10 @@ class Integration:
         pieces = [Piece(*piece, True) for piece in zip(starts, ends, spans, strict=False)]
         settings = replace(march.settings, options={"scheme": "auto"})
         integrator = Integrator(Generator(march.window.space, sink=True), settings)
-        integrator._meter.spent = march.lookout.work
+        integrator.meter.spent = march.lookout.work
         tol = settings.tol * march.portion(ends[-1] - march.time) / 2
         laws = integrator.run(np.append(march.law, 0.0), pieces, tol)
-        march.lookout.work = integrator._meter.spent
+        march.lookout.work = integrator.meter.spent
         march.steps += integrator.steps
         drift = float(abs(laws.sum(axis=1) - march.law.sum()).max())
         return laws, max(drift, integrator.rounding)

@@ -36,7 +36,7 @@ class Integrator:
     def __init__(self, generator: Generator, settings: Settings, backward: bool = False) -> None:
         self._generator, self._settings, self._backward = generator, settings, backward
         task = f"integrating on {generator.size - 1:,} states"
-        self._meter = Meter(settings, task, "use ode" if backward else "use fsp or ssa")
+        self.meter = Meter(settings, task, "use ode" if backward else "use fsp or ssa")
         self.scheme, self.steps = "explicit", 0
 
     @property
@@ -57,16 +57,16 @@ class Integrator:
             stiff = ticks > 50 and self._implicit_cost(ticks, len(pieces), rows) < explicit
             self.scheme = "implicit" if stiff else "explicit"
         if self.scheme == "explicit":
-            self._meter.expect(explicit)
+            self.meter.expect(explicit)
             return np.array(list(self._explicit(state, pieces, tol, call)))
-        self._meter.expect(self._implicit_cost(ticks, len(pieces), rows) / 2)
+        self.meter.expect(self._implicit_cost(ticks, len(pieces), rows) / 2)
         radau = _radau.Radau(
             generator,
             self._pattern,
             self._backward,
             self._distance,
             max(tol * 1e-4, _STEP_NOISE / 2),
-            self._meter,
+            self.meter,
         )
         first = sum(piece.span for piece in pieces) / (1 + ticks)
         control = StepDoubling(radau.step, _radau.ORDER, self._distance, tol, _STEP_NOISE, first)
@@ -115,7 +115,7 @@ class Integrator:
                     first_step=length and min(length, piece.span),
                 )
                 while solver.status == "running":
-                    self._meter.spend(12 * call)
+                    self.meter.spend(12 * call)
                     with np.errstate(all="ignore"):
                         solver.step()
                     self.steps += 1

@@ -13,7 +13,7 @@ from masterbench.errors import SolveError
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._chain import Chain, Search, vanishes
+from ._chain import TELLING, Chain, Search, vanishes
 from ._rounding import Doubt, vetted
 
 NO_LAW = {"no-law": "the process does not settle, so there is no such law"}
@@ -36,10 +36,10 @@ class LongRun(NamedTuple):
 
 
 def long_run_law(
-    problem: Problem, settings: Settings, solver: Callable[[Chain], LongRun]
+    problem: Problem, settings: Settings, solver: Callable[[Chain], LongRun], telling: int = TELLING
 ) -> Distribution:
     """The law once its edges are negligible, a wider box agrees, and no mode lies beyond."""
-    search, warnings = Search(problem, settings), []
+    search, warnings = Search(problem, settings, telling), []
     allowed = max(_EDGE_SHARE * settings.tol * (settings.floor or 1.0), 1e-306)
     before: Distribution | None = None
     edges: list[float] = []

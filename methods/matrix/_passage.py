@@ -29,7 +29,7 @@ _LARGEST_LOG = math.log(np.finfo(float).max)
 
 
 class _Estimate(NamedTuple):
-    """The logarithms of the chance of arrival and of two moments, where leaving the box ends all."""
+    """Logarithms of the chance of arrival and of two moments, if leaving the box ends all."""
 
     reach: float
     mean: float

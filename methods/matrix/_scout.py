@@ -36,7 +36,7 @@ class Scout:
 
     def jumps(self, law: Floats, horizon: float) -> Floats:
         """The expected number of each jump in ``targets`` up to ``horizon``."""
-        generator, edges = self._generator, np.array([0.0, horizon])
+        generator, edges = self._generator, np.unique([0.0, horizon])
         if generator.time_dependent:
             edges = np.union1d(
                 generator.edges(horizon), np.linspace(0, horizon, _FROZEN_PIECES + 1)

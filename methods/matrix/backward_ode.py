@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -50,8 +50,8 @@ class BackwardOde(Method):
     family = "matrix"
     quantities = ("observable", "moments", "distribution", "first-passage")
     handles = ("networks", "time-dependent rates")
-    options = {"scheme": SCHEME}
-    limits = {**HEAVY_TAILS, **ROUNDING, **EXPLOSION}
+    options: ClassVar = {"scheme": SCHEME}
+    limits: ClassVar = {**HEAVY_TAILS, **ROUNDING, **EXPLOSION}
 
     def why_not(self, problem: Problem) -> str | None:
         if problem.quantity != "first-passage":

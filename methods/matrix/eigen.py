@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 import scipy.linalg
 
@@ -20,6 +22,7 @@ from ._rounding import EPSILON, ROUNDING, Doubt
 from ._truncation import EXPLOSION, Solved, solve_truncated
 
 _PRODUCTS = 60  # as dear as a full set of eigenvectors
+_TELLING = 100
 _NON_NORMAL = "the eigenvectors are so nearly parallel that the modes cancel"
 
 
@@ -39,7 +42,7 @@ class Eigen(Method):
     name = "eigen"
     family = "matrix"
     quantities = ("distribution", "stationary", "quasi-stationary")
-    limits = {
+    limits: ClassVar = {
         "non-normal": _NON_NORMAL,
         "long-times": "a decay far slower than the fastest is lost in rounding",
         **NO_LAW,
@@ -53,7 +56,7 @@ class Eigen(Method):
                 problem, settings, lambda *system: _expand(*system, problem.times, settings)
             )
         conditioned = problem.quantity == "quasi-stationary"
-        return long_run_law(problem, settings, lambda chain: _slowest(chain, conditioned))
+        return long_run_law(problem, settings, lambda chain: _slowest(chain, conditioned), _TELLING)
 
 
 def _expand(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -39,7 +40,7 @@ class Expm(Method):
 
     name = "expm"
     family = "matrix"
-    limits = {
+    limits: ClassVar = {
         "long-times": "rounding errors grow with the fastest rate times the time",
         **ROUNDING,
         **EXPLOSION,

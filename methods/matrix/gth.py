@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from masterbench.method import Method
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._balance import quasi_stationary, stationary
+from ._balance import NO_GAP, quasi_stationary, stationary
 from ._chain import TIME_DEPENDENT
 from ._laguerre import propagate
 from ._long_run import NO_LAW, long_run_law
@@ -44,7 +45,7 @@ class Gth(Method):
     quantities = ("stationary", "quasi-stationary", "first-passage")
     # Listed so that the refusal can give the true reason.
     handles = ("networks", "time-dependent rates")
-    limits = {**NO_LAW, **HEAVY_TAILS, **ROUNDING, **EXPLOSION}
+    limits: ClassVar = {**NO_LAW, **NO_GAP, **HEAVY_TAILS, **ROUNDING, **EXPLOSION}
 
     def why_not(self, problem: Problem) -> str | None:
         return TIME_DEPENDENT if problem.network.time_dependent else None

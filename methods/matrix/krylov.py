@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -44,7 +45,7 @@ class Krylov(Method):
 
     name = "krylov"
     family = "matrix"
-    options = {
+    options: ClassVar = {
         "dimension": Option(30, "the largest size of the subspace", least=12, most=200),
         "basis": Option(
             "auto",
@@ -52,7 +53,7 @@ class Krylov(Method):
             choices=("auto", "polynomial", "inverse"),
         ),
     }
-    limits = {**ROUNDING, **EXPLOSION}
+    limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         def project(generator: Generator, start: Floats) -> Solved:

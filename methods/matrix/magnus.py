@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -49,11 +50,11 @@ class Magnus(Method):
     name = "magnus"
     family = "matrix"
     handles = ("networks", "time-dependent rates")
-    options = {
+    options: ClassVar = {
         "order": Option(4, "the order in the step", choices=tuple(_SCHEMES)),
         "steps": Option(None, "equal steps in each smooth piece of time", kind=int, least=1),
     }
-    limits = {**ROUNDING, **EXPLOSION}
+    limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         if not _shows_its_order(problem.network):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from masterbench.answer import Distribution
 from masterbench.arrays import Floats
 from masterbench.method import Method
@@ -32,8 +34,8 @@ class Ode(Method):
     name = "ode"
     family = "matrix"
     handles = ("networks", "time-dependent rates")
-    options = {"scheme": SCHEME}
-    limits = {**ROUNDING, **EXPLOSION}
+    options: ClassVar = {"scheme": SCHEME}
+    limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         def integrate(generator: Generator, start: Floats) -> Solved:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Squaring(Method):
 
     name = "squaring"
     family = "matrix"
-    limits = {**ROUNDING, **EXPLOSION}
+    limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         return Exact(tails=True)

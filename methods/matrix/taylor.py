@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,8 +37,10 @@ class Taylor(Method):
 
     name = "taylor"
     family = "matrix"
-    options = {"steps": Option(1, "the number of series for each gap between times", least=1)}
-    limits = {"cancellation": "the terms of the series cancel at long times", **EXPLOSION}
+    options: ClassVar = {
+        "steps": Option(1, "the number of series for each gap between times", least=1)
+    }
+    limits: ClassVar = {"cancellation": "the terms of the series cancel at long times", **EXPLOSION}
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         return solve_truncated(
