@@ -7,11 +7,9 @@ import math
 import numpy as np
 
 from masterbench.answer import FirstPassage
-from masterbench.arrays import Floats
-from masterbench.errors import SolveError
 from masterbench.numerics.jump_rates import JumpRates
-from masterbench.numerics.least_action import Escape, least_action
-from masterbench.numerics.regions import Region, regions
+from masterbench.numerics.least_action import Escape, least_action, well_of
+from masterbench.numerics.regions import Region, regions, touches
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
@@ -31,23 +29,9 @@ def escape_exponent(problem: Problem, rates: JumpRates, settings: Settings) -> F
         settings.require_work(work[0], "the search for the path of least action")
 
     goal = regions(problem.target, network.names)
-    descent = rates.relax(network.start.mean)
-    if descent is None or _touches(descent, goal):
-        cause = "does not come to rest" if descent is None else "runs into the target"
-        raise SolveError(
-            f"the rate equation {cause}, so there is no barrier to cross; use gth or ssa",
-            limit="no-barrier",
-        )
-    well = descent[-1]
-    directions = np.linalg.svd(rates.jumps)[2][: np.linalg.matrix_rank(rates.jumps)]
-    growth = np.linalg.eigvals(directions @ rates.jacobian(well) @ directions.T).real
-    if not growth.max() < 1e-9 * growth.min():
-        raise SolveError(
-            "the rate equation stops at a point that is not stable; start nearer to a stable state",
-            limit="no-barrier",
-        )
+    well = well_of(rates, network.start.mean, goal)
     escape = least_action(rates, well, goal, charge)
-    log_time = escape.action - math.log(-growth.max())
+    log_time = escape.action - math.log(rates.slowest_relaxation(well))
     doubts = [
         f"only the exponent is right: the time is about exp({escape.action:.4g}) relaxation times. "
         "Its prefactor is unknown, and can be off by a power of the system size"
@@ -72,21 +56,10 @@ def escape_exponent(problem: Problem, rates: JumpRates, settings: Settings) -> F
     )
 
 
-def _touches(points: Floats, goal: list[Region]) -> bool:
-    """Whether a point lies in the target, to within half a particle."""
-    return any(
-        np.all(
-            [points @ normal <= level + np.abs(normal).max() / 2 for normal, level in region],
-            axis=0,
-        ).any()
-        for region in goal
-    )
-
-
 def _passes_a_well(rates: JumpRates, escape: Escape, goal: list[Region]) -> bool:
     """Whether the last climb of the path begins in the basin of another stable state."""
     late = int(np.searchsorted(np.cumsum(escape.gains), 0.97 * escape.action))
     descent = rates.relax(escape.counts[late])
-    if descent is None or _touches(descent[-1:], goal):
+    if descent is None or touches(descent[-1:], goal):
         return False
     return not np.allclose(descent[-1], escape.counts[0], rtol=1e-3, atol=1e-2)

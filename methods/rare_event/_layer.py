@@ -25,7 +25,7 @@ _LEAST_LINEAR_RANGE = 4.0  # in counts
 
 
 class Outlet(NamedTuple):
-    """The log of the current, and the factor by which a step outwards cuts the chance to fall in."""
+    """The log of the current, and the factor on the chance to fall in for each count outwards."""
 
     log_current: float
     decay: float

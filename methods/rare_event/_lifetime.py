@@ -25,7 +25,7 @@ _CLEAR_WIDTHS = 2.5
 
 
 class Barrier(NamedTuple):
-    """``log_current`` is for the unnormalised WKB law. ``share`` is how much of it the start faces."""
+    """``log_current`` is for the unnormalised law. The start has a ``share`` of it to cross."""
 
     count: float
     log_current: float

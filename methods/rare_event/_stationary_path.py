@@ -45,6 +45,10 @@ class StationaryPathMethod(Method):
     def is_corrected(self, settings: Settings) -> bool:
         return False
 
+    def trace(self, problem: Problem, state: State) -> Floats:
+        """The path to ``state`` at the last time, in the columns t, all n, all ln q and all x."""
+        return Survey(problem.network, Settings(), 1).trace(problem.times[-1], state)
+
     def why_not(self, problem: Problem) -> str | None:
         network = problem.network
         if len(network.names) > MOST_SPECIES:

@@ -63,6 +63,13 @@ class Support:
         states = [centre] * self._holds(centre) + self.neighbours(centre)
         return sorted(states, key=lambda state: float(np.abs(state - point).sum()))
 
+    def with_tallies(self, counts: Sequence[int]) -> State | None:
+        """The state that has these counts of the species; None if there is none."""
+        size = len(counts)
+        place = np.rint((counts - self.fixed[:size]) @ np.linalg.pinv(self.basis[:, :size]))
+        state = tuple((self.fixed + place.astype(np.int64) @ self.basis).tolist())
+        return state if state[:size] == tuple(counts) and self._holds(state) else None
+
     def neighbours(self, state: State) -> list[State]:
         beside = (tuple(map(int.__add__, state, step)) for step in self._steps)
         return list(filter(self._holds, beside))

@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 from masterbench.arrays import Floats
-from masterbench.errors import SolveError
+from masterbench.errors import InputError, SolveError
 from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
 from masterbench.model.initial import poisson_window
@@ -19,14 +19,16 @@ from masterbench.model.timeline import partition
 from masterbench.settings import Settings
 
 from ._continuation import Path, Paths, Saddle
+from ._lost import name_states
 from ._support import State
 
 _MARGIN = math.log(100)  # for the error of the estimate that decides where to stop
 _DEEPEST = math.log(1e-300)
 _START_TAIL = 1e-32
-_SPARE_WORK, _SPARE_SHARE = 1e9, 0.03
+_SPARE_WORK, _SPARE_SHARE = 1.5e9, 0.01
 _TRIES = 2
-_STATE_WORK = 100_000
+_TRACED_POINTS = 120
+_STATE_WORK = 200_000
 _ADVICE = "raise --tol or --floor to cover fewer states"
 
 
@@ -55,6 +57,26 @@ class Survey:
         with np.errstate(all="ignore"):
             found = self._explore(paths)
         return {state[: len(network.names)]: saddle for state, saddle in found.items()}
+
+    def trace(self, time: float, counts: State) -> Floats:
+        """The path to one state. Its columns are the time, and then all n, all ln q and all x."""
+        network, size = self._network, len(counts)
+        edges = partition([term.coefficient for term in network.structure.terms], time)
+        terms = _live_terms(network, edges)
+        if not terms:
+            raise InputError(f"no reaction can fire before t = {time:g}, so there is no path")
+        ends = time * (1 - np.cos(np.linspace(0, np.pi, _TRACED_POINTS))) / 2
+        paths = Paths(network, terms, np.union1d(edges, ends[1:-1]), self._charge)
+        named = name_states(network, np.array([counts]))
+        if (state := paths.support.with_tallies(counts)) is None:
+            raise InputError(f"{named} cannot be reached from the start")
+        with np.errstate(all="ignore"):
+            if (found := paths.to(state, paths.typical)) is None:
+                raise SolveError(f"no path to {named} was found short of a caustic", limit="lost")
+            path, empty = found[0], found[0].empty[:size]
+            u, v = (half[:, :size] for half in np.hsplit(path.nodes, 2))
+            columns = np.where(empty, [u * v, np.log(v.clip(0)), u], [u, v, u * np.exp(-v)])
+        return np.column_stack([path.times, *columns])
 
     def _explore(self, paths: Paths) -> dict[State, Saddle | None]:
         support, begun = paths.support, self.work
@@ -97,9 +119,9 @@ class Survey:
         """The states above the needed depth, if the law were normal."""
         rank, inverse = paths.support.rank, np.linalg.pinv(paths.support.basis)
         variances = np.linalg.eigvalsh(inverse.T @ paths.covariance() @ inverse).clip(0)
-        ball = (-math.tau * self._needed) ** (rank / 2) / math.gamma(rank / 2 + 1)
-        # Much of the ellipsoid may lie at negative counts.
-        return float(ball * np.sqrt(variances).prod() / 2**rank)
+        # A small count has a longer tail than a normal law, and half of each axis may be negative.
+        axes = np.sqrt(-2 * self._needed * variances) - self._needed / 8 * (variances > 0.01)
+        return float(math.pi ** (rank / 2) / math.gamma(rank / 2 + 1) * (axes / 2).prod())
 
     def _largest_start(self) -> int:
         start = self._network.start

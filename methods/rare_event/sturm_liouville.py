@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from masterbench.answer import Answer, FirstPassage
+from masterbench.claims import Claim, Exact
 from masterbench.errors import NotApplicableError
 from masterbench.method import Method
 from masterbench.problem import Problem
@@ -17,7 +18,6 @@ from ._green import SecondOrder, log_extinction_time
 from ._landscape import Approach, why_not_metastable
 from ._lowest_mode import lowest_mode
 from ._one_count import one_count
-from masterbench.claims import Claim, Exact
 
 
 class SturmLiouville(Method):

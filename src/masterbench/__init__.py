@@ -19,6 +19,7 @@ _EXPORTS = {
     "commands.dsmts": ("dsmts",),
     "commands.listing": ("list",),
     "commands.operator": ("operator",),
+    "commands.portrait": ("portrait",),
     "commands.report": ("report",),
     "commands.run": ("run",),
     "commands.solve": ("find_solution", "solve"),

@@ -23,6 +23,7 @@ COMMANDS = (
     "dsmts",
     "convert",
     "operator",
+    "portrait",
     "list",
     "run",
     "report",

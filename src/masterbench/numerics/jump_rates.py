@@ -79,6 +79,13 @@ class JumpRates:
     def jacobian(self, point: Floats) -> Floats:
         return np.asarray(self.jumps.T @ self(point[:, None]).slopes[:, :, 0])
 
+    def slowest_relaxation(self, point: Floats) -> float:
+        """The rate at which the rate equation returns to a fixed point; 0 if it does not."""
+        directions = np.linalg.svd(self.jumps)[2][: np.linalg.matrix_rank(self.jumps)]
+        jacobian = np.nan_to_num(self.jacobian(point))
+        rates = -np.linalg.eigvals(directions @ jacobian @ directions.T).real
+        return float(rates.min()) if rates.min() > 1e-9 * rates.max() else 0.0
+
     def relax(self, start: Floats) -> Floats | None:
         """The rate equation's path to rest, one row a point; None if it does not come to rest."""
         from scipy.integrate import LSODA

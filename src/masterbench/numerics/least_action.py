@@ -15,13 +15,16 @@ from masterbench.arrays import Floats
 from masterbench.errors import SolveError
 
 from .jump_rates import JumpRates
-from .regions import Region
+from .regions import Region, touches
 
 _CHORDS = (12, 24, 48)
 _MOST_ITERATIONS = 400
-_ITERATION_WORK = 3e5
+_ITERATION_WORK = 1.5e5
 _SPRING, _WALL = 0.1, 300.0
 _MISS = 0.02
+_OUT_OF_BOUNDS = 10.0  # the cost begins at 1
+_LEAST_COUNT = 1e-5  # as a share of that in the well
+_ZOOM = 30.0  # L-BFGS-B first tries a step of length 1
 
 
 class Escape(NamedTuple):
@@ -38,6 +41,23 @@ class Escape(NamedTuple):
     @property
     def action(self) -> float:
         return float(self.gains.sum())
+
+
+def well_of(rates: JumpRates, start: Floats, regions: Sequence[Region]) -> Floats:
+    """The stable state in which the rate equation ends, short of the regions."""
+    descent = rates.relax(start)
+    if descent is None:
+        cause = "does not come to rest"
+    elif touches(descent, regions):
+        cause = "runs into the target"
+    elif not rates.slowest_relaxation(descent[-1]):
+        cause = "stops at a point that is not stable"
+    else:
+        return np.asarray(descent[-1])
+    raise SolveError(
+        f"the rate equation {cause}, so there is no barrier to cross; use gth or ssa",
+        limit="no-barrier",
+    )
 
 
 def least_action(
@@ -68,7 +88,7 @@ class _Search:
                 free.append(index)
         self.free, self.jumps = free, rates.jumps[:, free] / scale[free]
         self.span = np.linalg.lstsq(self.jumps, rates.jumps)[0]
-        self.least_rate = 1e-12 * rates(well[:, None]).leading.max()
+        self.least_rate = 1e-10 * rates(well[:, None]).leading.max()
         sizes = np.abs(normals) @ scale
         self.walls = self.span @ normals.T / sizes
         self.levels = (np.array([side.level for side in region]) - normals @ well) / sizes
@@ -91,16 +111,18 @@ class _Search:
             low, high = np.tile(self.lowest, (chords, 1)), np.full(self.tilts.shape, np.inf)
             low[-1], high[-1] = ends[1:]
             unit = max(self._chords(points)[0].sum(), 1e-9)
+            if not np.isfinite(unit):
+                return None
             found = minimize(
                 self._cost,
-                points[1:].ravel(),
+                _ZOOM * points[1:].ravel(),
                 (shares, unit),
                 "L-BFGS-B",
                 jac=True,
-                bounds=Bounds(low.ravel(), high.ravel()),
-                options={"maxiter": _MOST_ITERATIONS, "maxcor": 15, "ftol": 1e-8, "gtol": 1e-6},
+                bounds=Bounds(_ZOOM * low.ravel(), _ZOOM * high.ravel()),
+                options={"maxfun": _MOST_ITERATIONS, "maxcor": 15, "ftol": 1e-8, "gtol": 1e-7},
             )
-            points[1:] = found.x.reshape(chords, -1)
+            points[1:] = found.x.reshape(chords, -1) / _ZOOM
             gains = self._chords(points)[0]
             change, action = abs(gains.sum() - action), gains.sum()
         if not np.isfinite(action) or (points[-1] @ self.walls - self.levels).max() > _MISS:
@@ -128,12 +150,16 @@ class _Search:
         return np.subtract(*nearest.x.reshape(2, -1)), low, np.maximum(low, high)
 
     def _chords(self, points: Floats) -> tuple[Floats, Floats]:
-        """The action of each chord, and its gradient by the middle. Updates the momenta."""
-        chords, jumps, tilts = np.diff(points, axis=0), self.jumps, self.tilts
+        """The action of each chord, and its gradient by the middle. Updates the momenta.
+
+        The actions are infinite if the jumps cannot carry the counts along some chord.
+        """
+        chords, jumps, tilts = np.diff(points, axis=0), self.jumps, self.tilts.copy()
         middles = self.well + (points[1:] + points[:-1]) @ self.span / 2
-        leading, _, slopes = self.rates(middles.clip(1e-9 * self.scale).T)
+        leading, _, slopes = self.rates(middles.clip(_LEAST_COUNT * self.scale).T)
+        slopes = np.nan_to_num(slopes) * (middles > _LEAST_COUNT * self.scale).T
         rates = np.fmax(leading, self.least_rate).T
-        for iteration in range(200):
+        for iteration in range(1, 61):
             flows = rates * np.exp(tilts @ jumps.T)
             energy, velocity = (flows - rates).sum(axis=1), flows @ jumps
             hessian = np.einsum("cr,ri,rj->cij", flows, jumps, jumps)
@@ -146,19 +172,24 @@ class _Search:
             step = speed[:, None] * along - back
             size = np.abs(step @ jumps.T).max(axis=1, keepdims=True)
             tilts += step / np.maximum(size, 1.0)
-            if size.max() < 1e-5 or iteration == 199:
+            if size.max() < 1e-5:
                 break
-        self.charge(_ITERATION_WORK + iteration * 200 * chords.size * len(jumps))
+        self.charge(iteration * (_ITERATION_WORK + 50 * chords.size * len(jumps)))
+        if not size.max() < 1e-3:
+            return np.full(len(chords), np.inf), 0 * chords
+        self.tilts = tilts
         pulls = np.expm1(tilts @ jumps.T) * (leading.T > self.least_rate)
-        force = np.einsum("cr,rsc,is->ci", pulls, np.nan_to_num(slopes), self.span)
+        force = np.einsum("cr,rsc,is->ci", pulls, slopes, self.span)
         return (tilts * chords).sum(axis=1), -force / (speed[:, None] + 1e-300) * (speed > 0)[
             :, None
         ]
 
     def _cost(self, flat: Floats, shares: Floats, unit: float) -> tuple[float, Floats]:
         """The action, with springs that space the points and walls that keep them in place."""
-        points = np.vstack([np.zeros(len(self.free)), flat.reshape(len(shares), -1)])
+        points = np.vstack([np.zeros(len(self.free)), flat.reshape(len(shares), -1) / _ZOOM])
         gains, of_middle = self._chords(points)
+        if not np.isfinite(gains).all():
+            return _OUT_OF_BOUNDS, 0 * flat
         chords = np.diff(points, axis=0)
         lengths = np.linalg.norm(chords, axis=1) + 1e-300
         strain = lengths / (shares * lengths.sum()) - 1
@@ -171,7 +202,8 @@ class _Search:
         gradient[:-1] += of_middle / (2 * unit) - of_chord
         gradient[-1] += 2 * _WALL * self.walls @ outside
         walls = _WALL * (outside @ outside + (negative**2).sum())
-        return gains.sum() / unit + _SPRING * shares @ strain**2 + walls, gradient[1:].ravel()
+        cost = gains.sum() / unit + _SPRING * shares @ strain**2 + walls
+        return cost, gradient[1:].ravel() / _ZOOM
 
 
 def _respaced(points: Floats, shares: Floats) -> Floats:

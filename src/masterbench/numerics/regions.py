@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from masterbench.arrays import Floats
+from masterbench.arrays import Bools, Floats
 from masterbench.errors import NotApplicableError
 from masterbench.model.expression import Call, Expr
 
@@ -70,3 +70,12 @@ def _compared(relation: str, side: Side) -> list[Region]:
         "ne": [(strict(side),), (strict(other),)],
     }
     return choices[relation]
+
+
+def touches(points: Floats, union: Sequence[Region]) -> bool:
+    """Whether a row of ``points`` lies in one of the regions, to within half a particle."""
+
+    def within(side: Side) -> Bools:
+        return np.asarray(points @ side.normal <= side.level + np.abs(side.normal).max() / 2)
+
+    return any(np.all([*map(within, region)], axis=0).any() for region in union)
