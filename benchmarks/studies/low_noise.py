@@ -17,6 +17,7 @@ from masterbench.case import Reference
 from masterbench.harness.metrics import measure
 
 SIZES = (50, 200)
+SAMPLED_SIZES = (10, 40)  # past these, sampling noise hides the error
 VARIANTS: list[tuple[str, dict[str, Any]]] = [
     ("rate-equation", {}),
     ("system-size", {"order": 0}),
@@ -44,7 +45,8 @@ def logistic(size: float) -> Network:
 
 
 def solved(method: str, problem: Problem, **settings: Any) -> Any:
-    return answer_with(method, problem, Settings(samples=400_000, **settings))
+    samples = 400_000 if problem.times == (1.0,) else 10_000
+    return answer_with(method, problem, Settings(samples=samples, **settings))
 
 
 def error(method: str, options: dict[str, Any], problem: Problem, metric: str) -> float:
@@ -73,12 +75,13 @@ def shown(compute: Callable[..., float], *arguments: Any) -> str:
 
 def orders() -> None:
     def cell(method: str, options: dict[str, Any], quantity: str, metric: str) -> str:
-        small, large = (error(method, options, pose(bursts(s), quantity, 1), metric) for s in SIZES)
-        order = math.log(small / large, SIZES[1] / SIZES[0])
+        sizes = SAMPLED_SIZES if method == "langevin" else SIZES
+        small, large = (error(method, options, pose(bursts(s), quantity, 1), metric) for s in sizes)
+        order = math.log(small / large, sizes[1] / sizes[0])
         return "-" if math.isnan(order) else f"{large:.1e} ({order:.2f})"
 
     metrics = [("moments", "mean_error"), ("moments", "variance_error"), ("distribution", "error")]
-    print(f"Errors at size {SIZES[1]}, and their order from size {SIZES[0]}\n")
+    print(f"Errors at the larger of the sizes {SIZES} ({SAMPLED_SIZES} for langevin), and orders\n")
     table(
         ["method", "mean", "variance", "total variation"],
         (

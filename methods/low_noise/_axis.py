@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -116,13 +117,20 @@ class Stretched:
     def start(self, s: Floats) -> Floats:
         place = (self.axis.level(self.process.start) - s[0]) / (s[-1] - s[0]) * (len(s) - 1)
         nodes, shares = deposit(np.array([place]), len(s), 8)
-        return np.bincount(nodes[0], shares[0], len(s))
+        return np.asarray(np.bincount(nodes[0], shares[0], len(s)), dtype=np.float64)
 
 
 def breaks(
     process: Process, formula: Expr, points: Floats, time: float = 0.0
 ) -> list[tuple[float, str]]:
     """Where, between the ``points``, a formula jumps or kinks; and the function that does so."""
+
+    def signs(gap: Expr, x: Floats) -> Floats:
+        return np.sign(process.model.evaluate(gap, x, time))
+
+    def keeps(gap: Expr, sign: float, x: Floats) -> Floats:
+        return np.asarray(signs(gap, x) == sign)
+
     found = []
     for node in walk(formula):
         if not (isinstance(node, Call) and names_in(node)):
@@ -134,12 +142,9 @@ def breaks(
         else:
             continue
 
-        def signs(x: Floats, gap: Expr = gap) -> Floats:
-            return np.sign(process.model.evaluate(gap, x, time))
-
-        sides = signs(points)
+        sides = signs(gap, points)
         for cell in np.flatnonzero(abs(np.diff(sides)) > 0)[:1000]:
             same = sides[cell]
-            pair = narrow(lambda x, same=same: signs(x) == same, points[cell], points[cell + 1])
+            pair = narrow(partial(keeps, gap, same), points[cell], points[cell + 1])
             found.append((pair[int(same != 0)], node.function))
     return found

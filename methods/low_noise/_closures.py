@@ -17,8 +17,8 @@ class Closure:
         self, kind: str, order: int, mean: Sequence[Formula], tracked: Mapping[Index, Formula]
     ) -> None:
         self._kind, self._order, self._mean, self._graph = kind, order, mean, mean[0].graph
-        first = {(species,): self._graph.zero for species in range(len(mean))}
-        self._moments = {(): self._graph.lift(1.0), **first, **tracked}
+        first: dict[Index, Formula] = {(species,): self._graph.zero for species in range(len(mean))}
+        self._moments: dict[Index, Formula] = {(): self._graph.lift(1.0), **first, **tracked}
         self._cumulants: dict[Index, Formula] = dict(first)
         self._differences: dict[Index, Formula] = {}
 

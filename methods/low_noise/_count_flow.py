@@ -118,7 +118,7 @@ class CountFlow:
         both = (
             merged([states, finer_states], [a, b])[1] for a, b in zip(rows, finer_rows, strict=True)
         )
-        return max(abs(first - second).sum() / 2 for first, second in both)
+        return max(float(abs(first - second).sum()) / 2 for first, second in both)
 
     def _law(self, grid: CountGrid, masses: Floats, details: dict[str, object]) -> Distribution:
         states, rows = grid.law(masses)

@@ -71,7 +71,7 @@ class CountGrid:
             Line(self._neighbours(step), self._neighbours(-step), widths[np.flatnonzero(step)[0]])
             for step in expansion.directions
         ]
-        self.rim: Bools = self.exits.any(axis=(0, 1))
+        self.rim: Bools = np.asarray(self.exits.any(axis=(0, 1)))
 
     def _counts(self, cells: Ints) -> Floats:
         return self._lattice.counts((self._first + cells) * self.spacing)

@@ -46,7 +46,7 @@ class DiffusionFlow(Stretched):
         while gaps[-1] > self.tol and 2 * len(solved.s) < _MOST_NODES:
             coarse, solved = (
                 solved,
-                self._solve(np.linspace(*solved.s[[0, -1]], 2 * len(solved.s) - 1)),
+                self._solve(np.linspace(solved.s[0], solved.s[-1], 2 * len(solved.s) - 1)),
             )
             gaps.append(self._gap(coarse, solved))
             if self.problem.times and gaps[-2] / 1.5 < gaps[-1] < 1e-3:
@@ -81,7 +81,7 @@ class DiffusionFlow(Stretched):
         """A coarse solution on a window from which nothing leaks, and what still does."""
         window, before = self._with_far_wells(), np.full(2, np.inf)
         for attempt in range(_MOST_WIDENINGS):
-            s = np.linspace(*window, max(33, int((window[1] - window[0]) / step)))
+            s = np.linspace(window[0], window[1], max(33, int((window[1] - window[0]) / step)))
             solved = self._solve(s)
             rims = abs(solved.density[:, [[0, 1, 2, 3], [-1, -2, -3, -4]]]).sum(axis=2)
             leaks = ((abs(solved.atoms) + rims) * self._weights(solved)).max(axis=0)
@@ -101,8 +101,8 @@ class DiffusionFlow(Stretched):
 
     def _with_far_wells(self) -> Floats:
         if self.problem.quantity != "stationary":
-            return self.window
-        s = np.linspace(*self.axis.ends, 4000)
+            return np.asarray(self.window)
+        s = np.linspace(self.axis.ends[0], self.axis.ends[1], 4000)
         drift = self.process.coefficients(0.0, self.axis.position(s))[0]
         wells = s[:-1][(drift[:-1] > 0) & (drift[1:] <= 0)]
         points = np.concatenate([self.window, wells - 1, wells + 1]).clip(*self.axis.ends)
@@ -196,12 +196,12 @@ class DiffusionFlow(Stretched):
         heavy = np.flatnonzero((solved.density > min(self.tol * 1e-3, 1e-10)).any(axis=0))
         s = solved.s[[max(heavy[0] - 1, 0), min(heavy[-1] + 1, len(solved.s) - 1)]]
         x = self.axis.position(
-            np.linspace(*s, max(8 * int(s[1] - s[0]), heavy[-1] - heavy[0], 200))
+            np.linspace(s[0], s[1], max(8 * int(s[1] - s[0]), heavy[-1] - heavy[0], 200))
         )
         if (even := (x[-1] - x[0]) / np.diff(x).min()) <= _MOST_EVEN_POINTS:
             x = np.linspace(x[0], x[-1], max(int(even), 400) + 1)
         else:
-            x = self.axis.position(np.linspace(*s, max(len(x), _MOST_EVEN_POINTS)))
+            x = self.axis.position(np.linspace(s[0], s[1], max(len(x), _MOST_EVEN_POINTS)))
         s, slope, _ = self.axis.stretch(x)
         spline = make_interp_spline(solved.s, solved.density, 7, axis=1)
         return Density(x, spline(s).clip(0) * slope)

@@ -71,7 +71,7 @@ class _Interval(Stretched):
         self.hits: Bools = ~np.isnan(borders)
         super().__init__(process, times, meter, marks=list(borders[self.hits]))
         self._times = times
-        for side in np.flatnonzero(self.hits):
+        for side in np.flatnonzero(self.hits).tolist():
             level = self.axis.level(borders[side])
             if borders[side] == process.walls[side]:
                 level, self.hits[side] = self._near_wall(side)
@@ -87,7 +87,7 @@ class _Interval(Stretched):
         levels[1] = (origin + 3 * levels[2]) / 4
         found = []
         for level in levels[1:]:
-            s = np.linspace(*sorted([levels[0], level]), 4000)
+            s = np.linspace(min(levels[0], level), max(levels[0], level), 4000)
             mesh = self.mesh(s, 1, _ends(s, np.ones(2, dtype=np.bool_)), fitted=True)
             target = _ends(s, outwards == OUTWARDS)
             found.append(_steady.passage(mesh, self.start(s), target, [], self.meter)[0][:2])

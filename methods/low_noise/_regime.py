@@ -42,7 +42,7 @@ def checked(
     # An unused species stays at exactly 0, which says nothing about the noise.
     used = (mean[later] != 0) | (network.start.mean != 0)
     needed = FEW if variance is None else np.maximum(FEW, _SPREADS * np.sqrt(abs(variance[later])))
-    close = set(np.flatnonzero(((room < needed) & used).any(axis=0))) & set(model.changing)
+    close = set(np.flatnonzero(((room < needed) & used).any(axis=0)).tolist()) & set(model.changing)
     dying = model.mortal & close
     if problem.quantity == "stationary":
         dying = model.mortal

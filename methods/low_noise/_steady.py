@@ -61,10 +61,10 @@ def passage(
 ) -> tuple[Floats, Floats]:
     """The chance to reach the target and the time's first two moments; the chance of each exit."""
     solve, held = backward(mesh, meter), start != 0
-    mean = solve(1.0 * ~mesh.frozen)
+    mean = solve((~mesh.frozen).astype(np.float64))
     with np.errstate(all="ignore"):
-        found = [solve(1.0 * target), mean, solve(2 * mean)]
-        found += [solve(1.0 * (nodes & ~target)) for nodes in exits]
+        found = [solve(target.astype(np.float64)), mean, solve(2 * mean)]
+        found += [solve((nodes & ~target).astype(np.float64)) for nodes in exits]
         values = np.array(found)[:, held] @ start[held]
     return values[:3], values[3:]
 
@@ -114,7 +114,7 @@ def _null_vector(matrix: sparse.csc_array, mesh: Mesh, meter: Meter) -> Floats:
             before, law = law, factors.solve(shift @ law)
             law /= law.sum()
             if abs(law - before).sum() < 1e-10:
-                return law
+                return np.asarray(law)
         message = "the stationary law mixes too slowly for double precision in two dimensions"
         raise SolveError(f"{message}; use gth", limit="resolution")
     return law

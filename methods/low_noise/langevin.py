@@ -155,7 +155,10 @@ def _frequencies(lattice: Lattice, blocks: Iterator[Floats], settings: Settings)
                     np.append(counts[row], weights),
                 )
             distinct, place = distinct_rows(found)
-            states[row : row + 1], counts[row : row + 1] = [distinct], [np.bincount(place, weights)]
+            states[row : row + 1], counts[row : row + 1] = (
+                [distinct],
+                [np.asarray(np.bincount(place, weights), float)],
+            )
         if max(map(len, states)) > settings.max_states:
             message = f"the paths visit more than the limit of {settings.max_states:,} states"
             raise SolveError(f"{message}; ask for --quantity moments", limit="states")

@@ -112,7 +112,8 @@ class _Expansion:
     def __init__(self, model: Continuum, order: int) -> None:
         self._model, graph, species = model, model.graph, range(len(model.x))
         ranks = {"noise": 2} | ({"shift": 1, "excess": 2, "skew": 3} if order else {})
-        self._unknowns = {"path": {(i,): x for i, x in enumerate(model.x)}} | {
+        path: dict[Index, Formula] = {(i,): x for i, x in enumerate(model.x)}
+        self._unknowns = {"path": path} | {
             name: {index: graph.variable() for index in indices(species, rank, rank)}
             for name, rank in ranks.items()
         }
@@ -137,7 +138,9 @@ class _Expansion:
             return [(a, c) for a, c in of_series.items() if len(a) == degree]
 
         rate = series[()]
-        with_one = {(i,): total(c * of("noise", a, (i,)) for a, c in terms(1)) for i in species}
+        with_one: dict[Index, Formula] = {
+            (i,): total(c * of("noise", a, (i,)) for a, c in terms(1)) for i in species
+        }
         self._spread(number, "path", 1, {(): rate})
         self._spread(number, "noise", 2, {(): rate, **with_one})
         if not order:
@@ -156,7 +159,7 @@ class _Expansion:
             + total(c * of("skew", a, i) for a, c in terms(2))
             for i in with_one
         }
-        with_two = {
+        with_two: dict[Index, Formula] = {
             (i, j): total(c * of("skew", a, (i, j)) for a, c in terms(1))
             + total(
                 c

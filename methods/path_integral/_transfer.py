@@ -75,8 +75,9 @@ class Transfer:
     def density(self) -> tuple[Floats, Floats, Floats]:
         """The grid, the density in y at the horizon, and the most that ever lay on either end."""
         action, length, (low, high) = self._action, self._length, self._chart.ends
-        y = low + (np.arange(self._nodes) + 0.5) * (step := (high - low) / self._nodes)
-        jumps = step * np.arange(self._reach, -self._reach - 1, -1)
+        step = (high - low) / self._nodes
+        y = np.linspace(low + step / 2, high - step / 2, self._nodes, dtype=np.float64)
+        jumps = np.asarray(step * np.arange(self._reach, -self._reach - 1, -1), dtype=np.float64)
         between = self._chart.position((y[:, None] - (1 - action.kappa) * jumps).clip(low, high))
         first = self._chart.position(action.kappa * y)
         density = np.exp(-action.of(length / 2, first, y, length))

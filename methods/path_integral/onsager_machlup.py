@@ -167,7 +167,7 @@ class _Integral:
             grid = np.linspace(low, high, points)
         else:
             some = np.unique(np.linspace(0, len(curves) - 1, 8).astype(int))
-            grid = np.unique([np.linspace(*curves[i][0][[0, -1]], 800) for i in some])
+            grid = np.unique([np.linspace(curves[i][0][0], curves[i][0][-1], 800) for i in some])
         x, rising = np.unique(self._coordinate.chart(low, high).position(grid), return_index=True)
         grid = grid[rising]
         rows = [

@@ -132,9 +132,10 @@ class Graph:
 
     def apply(self, operation: str, *arguments: Formula | float) -> Formula:
         """A function of the model language, or ``select(condition, then, otherwise)``."""
-        key = (operation, *map(self.lift, arguments))
+        parts = tuple(map(self.lift, arguments))
+        key = (operation, *parts)
         if (found := self._known.get(key)) is None:
-            found = self._known[key] = Formula(self, operation, key[1:])
+            found = self._known[key] = Formula(self, operation, parts)
         return found
 
     def total(self, terms: Iterable[Formula]) -> Formula:

@@ -167,7 +167,7 @@ def _scale(before: Floats, after: Floats, noise: Floats) -> Floats:
     """The spread to judge a step by. A wild step must not inflate it, and it is never 0."""
     spread = np.minimum(after[1], 2 * before[1] + noise)
     size = abs(before[0]) + abs(after[0] - before[0])
-    return np.where(spread > 1e-13 * size, spread, 0.01 * size + 1e-100)
+    return np.asarray(np.where(spread > 1e-13 * size, spread, 0.01 * size + 1e-100))
 
 
 def _bias(change: Floats, scale: Floats) -> float:

@@ -39,7 +39,7 @@ class Tape:
         constants = [part for part in parts if part.value is not None]
         row = {part: number for number, part in enumerate((*inputs, *constants))}
         self.inputs = len(inputs)
-        self._initial = [0.0] * len(inputs) + [part.value for part in constants]
+        self._initial = [0.0] * len(inputs) + [part.value or 0.0 for part in constants]
         last_use = {argument: part for part in parts for argument in part.arguments}
         kept = {*row, *outputs}
         code, free = [], list[int]()
