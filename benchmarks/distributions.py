@@ -4,8 +4,8 @@
 
 Times are of the processor, on one thread. Ours is the whole warm solve. SciPy is handed its matrix
 for free, and only its best route counts. The large toggle takes SciPy minutes, so it runs only
-when it is named. With ``--slices N``, SciPy crosses only the last Nth of the time, and that is
-counted N times: fair to ``expm_multiply``, whose work is proportional to the time.
+when it is named. With ``--slices N``, the time of ``expm_multiply`` is estimated: N times the
+difference between its times over two Nths of the span and over one, which leaves out its set-up.
 """
 
 import argparse
@@ -106,12 +106,14 @@ def compare(name, all_routes, slices):
     (generator, start), ratios = box_system(network, shape), []
     slices = slices if best_route == "expm_multiply" and not all_routes else 1
     if slices > 1:
-        earlier = mb.pose(network, "distribution", end - end / slices)
+        earlier = mb.pose(network, "distribution", end - 2 * end / slices)
         start = on_box(mb.answer_with("auto", earlier, Settings(tol=TOL)), shape)
     for route in ROUTES if all_routes else [best_route]:
         if route != "dense expm" or law.size <= 2000:
-            theirs, seconds = fastest(partial(ROUTES[route], generator, start, end / slices))
-            seconds *= slices
+            run = partial(ROUTES[route], generator, start)
+            theirs, seconds = fastest(partial(run, end if slices == 1 else 2 * end / slices))
+            if slices > 1:
+                seconds = slices * (seconds - fastest(partial(run, end / slices))[1])
             gap = abs(theirs - law).sum() / 2
             print(f"  {route} {seconds * 1e3:.6g} ms, total variation from ours {gap:.1e}")
             ratios.append(seconds / ours)
@@ -122,7 +124,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("workloads", nargs="*", help=", ".join(WORKLOADS))
     parser.add_argument("--all-routes", action="store_true", help="also SciPy's slower routes")
-    parser.add_argument("--slices", type=int, default=1, help="shorten expm_multiply's run")
+    parser.add_argument("--slices", type=int, default=1, help="estimate expm_multiply's time")
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"unknown workload {unknown.pop()!r}")
