@@ -30,7 +30,7 @@ class Box:
         self._network, self._starts, self._max_states = network, starts, max_states
         self._horizon, self._stop = horizon, stop
         self._strides = abs(network.stoichiometry).max(axis=0, initial=0)
-        free = np.count_nonzero((self._strides > 0) & (network.highest > 4))
+        free = int(((self._strides > 0) & (network.highest > 4)).sum())
         margin = self._strides * min(32, math.ceil(_FIRST_STATES ** (1 / max(free, 1))))
         self._enumerate(starts.min(axis=0) - margin, starts.max(axis=0) + margin)
 

@@ -42,7 +42,7 @@ class Chain:
         count, labels = connected_components(graph, connection="strong")
         closed = np.ones(count, dtype=np.bool_)
         closed[labels[sources[labels[sources] != labels[ends]]]] = False
-        self.dead_ends: Bools = self.outer.any(axis=0) & ~self.inner.any(axis=0)
+        self.dead_ends: Bools = np.asarray(self.outer.any(axis=0) & ~self.inner.any(axis=0))
         closed[labels[self.dead_ends]] = False
         self.classes: Ints = np.where(closed, np.cumsum(closed) - 1, -1)[labels]
 

@@ -23,6 +23,7 @@ from ._rounding import EPSILON, Doubt, vetted
 from ._wide import log_total, logs, widen
 
 HEAVY_TAILS = {"heavy-tails": "the passage converges only as a power of the truncation"}
+_STUCK = "the process can get stuck elsewhere"
 _ESCAPE_SHARE = 0.05
 _CHECKING_GROWTH = 0.2
 _LARGEST_LOG = math.log(np.finfo(float).max)
@@ -133,7 +134,7 @@ def _exp(level: float) -> float:
 
 def _concluded(found: _Estimate, chain: Chain, runs_off: bool = False) -> FirstPassage:
     if found.trapped:
-        return _never(math.exp(found.reach), chain, "the process can get stuck elsewhere")
+        return _never(math.exp(found.reach), chain, _STUCK)
     share, warnings = _relative_variance(found), []
     if found.mean >= _LARGEST_LOG:
         warnings.append(f"the mean time is 10^{found.mean / math.log(10):.10g}, past any float")
@@ -174,13 +175,19 @@ def _unbounded(
     search: Search, chain: Chain, history: list[_Estimate], escapes: list[float]
 ) -> FirstPassage | None:
     """The answer if mass keeps escaping, however large the box; None while that is not clear."""
-    if len(history) < 4 or search.outlook.confined or _target_lies_ahead(chain, history[-1]):
+    enclosed = (chain.outer & (chain.classes >= 0)).any() and escapes[-1] > 0
+    if len(history) < 4 or (search.outlook.confined and not enclosed):
+        return None
+    if _target_lies_ahead(chain, history[-1]):
         return None
     reaches, tol = [found.reach for found in history[-3:]], chain.settings.tol
     runaway = search.fastest_grower(search.box.by_face(history[-1].escapes))
     steady = _close(reaches[1], reaches[2], tol / 10) and escapes[-1] > 0.99 * escapes[-2]
     if steady and (search.large or (search.outlook.runs_off and len(chain.space) > 2000)):
-        return _never(math.exp(reaches[2]), chain, f"{runaway} can run off for good")
+        cause = _STUCK if search.outlook.confined else f"{runaway} can run off for good"
+        return _never(math.exp(reaches[2]), chain, cause)
+    if search.outlook.confined:
+        return None
     means = np.exp([found.mean - history[-1].mean for found in history[-3:]])
     if not search.large or not means[2] - means[1] >= 0.99 * (means[1] - means[0]) > 0:
         return None

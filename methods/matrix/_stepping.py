@@ -22,7 +22,7 @@ _PATIENCE = 3
 
 def gaps_between(times: Sequence[float] | Floats) -> Floats:
     """Their distances. Those that differ by rounding alone, as on an even grid, are made equal."""
-    gaps = abs(np.diff(times))
+    gaps: Floats = abs(np.diff(np.asarray(times, dtype=np.float64)))
     for index in range(1, len(gaps)):
         if abs(gaps[index] - gaps[index - 1]) <= min(4 * EPSILON * times[index], gaps[index] / 1e9):
             gaps[index] = gaps[index - 1]

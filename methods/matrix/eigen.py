@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -53,7 +54,7 @@ class Eigen(Method):
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         if problem.quantity == "distribution":
             return solve_truncated(
-                problem, settings, lambda *system: _expand(*system, problem.times, settings)
+                problem, settings, partial(_expand, times=problem.times, settings=settings)
             )
         conditioned = problem.quantity == "quasi-stationary"
         return long_run_law(problem, settings, lambda chain: _slowest(chain, conditioned), _TELLING)

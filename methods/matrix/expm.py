@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -48,7 +48,7 @@ class Expm(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         return solve_truncated(
-            problem, settings, lambda *system: _propagate(*system, problem.times, settings)
+            problem, settings, partial(_propagate, times=problem.times, settings=settings)
         )
 
 
@@ -70,7 +70,7 @@ def _propagate(
     with np.errstate(all="ignore"):
         for gap in gaps:
             moved, gains = propagator(gap)
-            drift += gains @ abs(law)
+            drift += float(gains @ abs(law))
             laws.append(law := moved @ law)
     # Gains and losses can cancel by chance, so the doubt never falls far below their usual size.
     size = 4 * drift + EPSILON * (10 + fastest * times[-1] / 50)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -65,7 +66,7 @@ def _first_passage(problem: Problem, settings: Settings) -> FirstPassage:
     if not problem.times or problem.target is None:
         return passage
     bulk = replace(settings, floor=None)
-    law = solve_truncated(problem, bulk, lambda *system: propagate(*system, problem.times, bulk))
+    law = solve_truncated(problem, bulk, partial(propagate, times=problem.times, settings=bulk))
     arrived = problem.network.evaluate(problem.target, law.states) != 0
     warnings = (*passage.warnings, *law.warnings)
     if settings.floor is not None:

@@ -108,10 +108,10 @@ def _through_inverse(small: Floats, time: float) -> Floats:
 class _Projection:
     def __init__(self, generator: Generator, times: tuple[float, ...], settings: Settings) -> None:
         self._generator, self._times, self._settings = generator, times, settings
-        self._most, self._rates = settings.options["dimension"], generator.rates()
+        self._most, self._rates = int(settings.options["dimension"]), generator.rates()
         self._meter = Meter(settings, f"projecting {generator.size - 1:,} states", "use ode")
         self._ticks = float(generator.exit_rates().max()) * times[-1]
-        self._orthogonalising = self._most * generator.size + 3e4
+        self._orthogonalising: float = self._most * generator.size + 3e4
         self._resolvent = lru_cache(maxsize=1)(self._factorise)
         self._steps = 0
 

@@ -57,7 +57,7 @@ class Magnus(Method):
     limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
-        if not _shows_its_order(problem.network):
+        if settings.floor is not None or not _shows_its_order(problem.network):
             return Exact()
         return StepOrder(settings.options["order"], {1 / n: {"steps": n} for n in _LADDER})
 

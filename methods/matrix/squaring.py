@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -46,7 +47,7 @@ class Squaring(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         return solve_truncated(
-            problem, settings, lambda *system: _propagate(*system, problem.times, settings)
+            problem, settings, partial(_propagate, times=problem.times, settings=settings)
         )
 
 

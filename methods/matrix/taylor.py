@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -44,7 +45,7 @@ class Taylor(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         return solve_truncated(
-            problem, settings, lambda *system: _propagate(*system, problem.times, settings)
+            problem, settings, partial(_propagate, times=problem.times, settings=settings)
         )
 
 

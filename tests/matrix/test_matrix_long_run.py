@@ -1,0 +1,121 @@
+"""Stationary laws, quasi-stationary laws and first passage, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from masterbench import Settings, answer_with, pose
+from masterbench.errors import NotApplicableError, SolveError
+from masterbench.model import Network, Poisson, Reaction, Species
+
+BOTH = pytest.mark.parametrize("method", ["gth", "eigen"])
+
+
+def network(species, *jumps):
+    pairs = (jump.split("@") for jump in jumps)
+    return Network(species, [Reaction(equation, propensity=rate) for equation, rate in pairs])
+
+
+def law_of(method, model, quantity="stationary", **settings):
+    law = answer_with(method, pose(model, quantity), Settings(**settings))
+    return law.states, law.probabilities[0]
+
+
+def passage(model, target, times=(), method="gth", **settings):
+    problem = pose(model, "first-passage", times, target=target)
+    return answer_with(method, problem, Settings(**settings))
+
+
+@BOTH
+def test_small_stationary_laws(method):
+    states, law = law_of(method, network({"X": 0}, "0 -> X @ 3", "X -> 0 @ X"))
+    np.testing.assert_allclose(law, stats.poisson(3).pmf(states[:, 0]), atol=1e-12)
+    for rate, mean in ((1, 5.004888), (0.5, 6.666780)):
+        reactions = [Reaction("A + B -> 2 A", 1), Reaction("2 A -> A + B", rate)]
+        states, law = law_of(method, Network({"A": 1, "B": 9}, reactions))
+        assert law @ states[:, 0] == pytest.approx(mean, abs=1e-6)
+
+
+@BOTH
+def test_several_closed_classes_give_the_law_for_the_start(method):
+    ruin = network({"A": 6, "B": 14}, "B -> A @ 1.2 * A * B", "A -> B @ A * B")
+    states, law = law_of(method, ruin)
+    assert law[states[:, 0] == 20] == pytest.approx((1 - 1.2**-6) / (1 - 1.2**-20), rel=1e-9)
+
+
+@BOTH
+def test_the_quasi_stationary_law_of_a_subcritical_population(method):
+    model = network({"A": 5}, "A -> 0 @ A", "A -> 2 A @ 0.4 * A")
+    states, law = law_of(method, model, "quasi-stationary")
+    assert abs(law - stats.geom(0.6).pmf(states[:, 0])).sum() < 1e-8
+
+
+def test_equal_decays_in_a_row():
+    states, law = law_of("gth", network({"A": 8}, "A -> 0 @ 5"), "quasi-stationary")
+    assert law[states[:, 0] == 1] == pytest.approx(1, abs=1e-8)
+
+
+def test_two_species_keep_their_tails():
+    model = network({"A": 0, "B": 0}, "0 -> A @ 2", "A -> B @ A", "B -> 0 @ 4 * B")
+    states, law = law_of("gth", model, floor=1e-40)
+    exact = stats.poisson([2, 0.5]).pmf(states).prod(axis=1)
+    np.testing.assert_allclose(law[exact > 1e-40], exact[exact > 1e-40], rtol=1e-8)
+    assert exact[states[:, 0] == states[:, 0].max()].max() < 1e-40
+
+
+def test_a_mode_far_from_the_start_is_found():
+    model = network({"A": 0}, "0 -> A @ piecewise(2, A < 80, 900)", "A -> 0 @ A")
+    states, law = law_of("gth", model)
+    assert law @ states[:, 0] == pytest.approx(900, rel=1e-8)
+
+
+@BOTH
+def test_no_stationary_law(method):
+    with pytest.raises(SolveError, match="no stationary law"):
+        law_of(method, network({"A": 0}, "0 -> A @ 1"))
+    with pytest.raises(NotApplicableError, match="time"):
+        law_of(method, network({"A": 0}, "0 -> A @ t", "A -> 0 @ A"))
+
+
+def test_a_metastable_lifetime():
+    model = Network({"A": 40, "C": 0}, [Reaction("A -> 2 A + C", 150), Reaction("2 A -> 0", 1)])
+    found = passage(model, "A == 0", [1e16], tol=1e-10)
+    assert found.mean_time == pytest.approx(2.70315977488e17, rel=1e-10)
+    assert found.cdf[0] == pytest.approx(0.0363178356236, abs=1e-10)
+    assert not found.warnings
+
+
+def test_a_lifetime_past_any_float():
+    found = passage(network({"A": 0}, "0 -> A @ 1", "A -> 0 @ A"), "A == 300")
+    factorials = special.gammaln(np.arange(300) + 1)
+    exact = special.logsumexp(factorials + np.logaddexp.accumulate(-factorials))
+    assert found.log_mean_time == pytest.approx(exact, abs=1e-9)
+    assert found.mean_time == math.inf
+    assert "past any float" in found.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["gth", "backward-ode"])
+def test_the_whole_law_of_a_passage(method):
+    times = np.array([0, 15, 20, 30])
+    found = passage(network({"A": 0}, "0 -> A @ 2"), "A >= 40", times, method)
+    assert (found.mean_time, found.variance_time) == pytest.approx((20, 10), rel=1e-10)
+    np.testing.assert_allclose(found.cdf, stats.gamma(40, scale=0.5).cdf(times), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "reach"),
+    [
+        (network({"A": 2}, "A -> 0 @ A", "A -> 2 A @ 2 * A"), 0.25),
+        (network({"A": Poisson(2)}, "2 A -> 0 @ 1"), (1 + math.exp(-4)) / 2),
+        (network({"A": Species(3, signed=True)}, "0 -> A @ 1", "A -> 0 @ 1"), 1),
+        (network({"A": 1}, "0 -> A @ 1"), 0),
+        (network({"A": 1}, "0 -> 2 A @ 1", "2 A -> 0 @ A"), 0),
+    ],
+)
+def test_an_infinite_mean_is_told(model, reach):
+    found = passage(model, "A == 0")
+    assert found.mean_time == math.inf
+    assert found.reach_probability == pytest.approx(reach, abs=1e-8)
+    assert "infinite" in found.warnings[0]
