@@ -73,13 +73,15 @@ class Paths:
     ) -> None:
         self.support = support = Support(network, terms)
         graph = Graph()
-        tape = Tape([graph.time], [graph.convert(term.coefficient, {}) for term in terms])
+        self._tape = tape = Tape(
+            [graph.time], [graph.convert(term.coefficient, {}) for term in terms]
+        )
         start = support.fixed.astype(np.float64), support.poisson
         program = tape.code, tape.outputs, tape.registers(1)
         self._system = System(support.orders, support.jumps, *program, *start)
         self._size = size = len(support.fixed)
         self._step_work = STAGES * (60 * len(terms) + 12 * size**3 + 60 * size**2 + 4 * tape.cost)
-        self._charge = charge
+        self._charge, self._edges = charge, edges
         self.typical = self._rate_equation(edges)
 
     def covariance(self) -> Floats:
@@ -87,6 +89,14 @@ class Paths:
         path = self.typical
         goal = np.zeros(self._size)
         return sweep(self._system, path.empty, path.empty, goal, path.nodes, path.ends)[4][:, :-1]
+
+    def firings(self) -> Floats:
+        """Roughly how often each term fires along the rate equation's path."""
+        grid = np.linspace(0, 1, 17) ** 2 * self._edges[-1]
+        path = self._rate_equation(np.union1d(self._edges, grid))
+        counts = np.abs(path.nodes[:, None, : self._size])
+        rates = self._tape(path.times).T * (counts**self.support.orders).prod(axis=2)
+        return np.asarray(np.trapezoid(rates, path.times, axis=0))
 
     def to(self, state: State, path: Path) -> tuple[Path, Saddle] | None:
         """The path that ends in ``state``; None if it is lost on the way from ``path``."""

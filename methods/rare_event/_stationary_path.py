@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from masterbench.arrays import Floats, Ints
 from masterbench.averages import average
 from masterbench.errors import SolveError
 from masterbench.method import Method
+from masterbench.model.evaluation import evaluate
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
@@ -24,6 +26,7 @@ from ._survey import Survey
 
 MOST_SPECIES = 8
 _TRUSTED_SUM = 0.05
+_RECOVERY_TIMES = 3.0
 _LARGE_CORRECTION = math.log(2)
 
 
@@ -32,7 +35,7 @@ class StationaryPathMethod(Method):
     # Averages are listed so that they can be summed over the states whose path was found.
     quantities = ("distribution", "moments", "observable")
     handles = ("networks", "time-dependent rates")
-    limits = {
+    limits: ClassVar = {
         **LOST,
         "few": "the counts are small or several paths compete, so one path is not enough",
         "long": "the time is so far beyond that of the fastest reaction that no path is affordable",
@@ -82,7 +85,7 @@ class StationaryPathMethod(Method):
                     correction = max(correction, abs(saddle.fluctuation))
             rows.append(row)
         states, logs = _aligned(rows)
-        law = _with_doubts(problem, states, logs)
+        law = _with_doubts(problem, states, logs, survey.combs)
         if problem.quantity != "distribution":
             return average(problem, replace(law, probabilities=np.nan_to_num(law.probabilities)))
         if correction > _LARGE_CORRECTION and not self.is_corrected(settings):
@@ -107,7 +110,24 @@ def _aligned(rows: Iterable[dict[State, float]]) -> tuple[Ints, Floats]:
     return np.array(states), np.array([[row.get(s, -math.inf) for s in states] for row in rows])
 
 
-def _with_doubts(problem: Problem, states: Ints, logs: Floats) -> Distribution:
+def _metastable(problem: Problem, states: Ints) -> str | None:
+    """A species with listed counts near 0, where it would stay, that has had time to recover."""
+    network, time = problem.network, problem.times[-1]
+    for index, name in enumerate(network.names):
+        terms = [term for term in network.structure.terms if index in dict(term.change)]
+        if network.structure.linear or not all(index in dict(term.orders) for term in terms):
+            continue
+        growth = sum(
+            dict(term.change)[index] * float(evaluate(term.coefficient, {}, time))
+            for term in terms
+            if term.degree == 1
+        )
+        if growth * time > _RECOVERY_TIMES and states[:, index].min() <= 2:
+            return name
+    return None
+
+
+def _with_doubts(problem: Problem, states: Ints, logs: Floats, combs: list[str]) -> Distribution:
     with np.errstate(over="ignore"):
         probabilities = np.exp(logs)
     sums, doubts = np.nansum(probabilities, axis=1), {}
@@ -116,6 +136,16 @@ def _with_doubts(problem: Problem, states: Ints, logs: Floats) -> Distribution:
         doubts["few"] = (
             f"the probabilities at t = {problem.times[worst]:g} sum to {sums[worst]:.3g}, and are "
             "not renormalised; expect errors of that size or larger"
+        )
+    elif combs:
+        doubts["few"] = (
+            f"long jumps dominate {combs[0]}, so the true law alternates from count to count; one "
+            "path gives only its smooth mean"
+        )
+    if (name := _metastable(problem, states)) and not doubts:
+        doubts["few"] = (
+            f"{name} can die out at any of many times, which one path does not cover, so its last "
+            "few counts may be off by a large factor; wkb-real gives the rate of extinction"
         )
     lost = [
         f"at t = {time:g} for {name_states(problem.network, states[np.isnan(row)])}"

@@ -70,6 +70,22 @@ class Support:
         state = tuple((self.fixed + place.astype(np.int64) @ self.basis).tolist())
         return state if state[:size] == tuple(counts) and self._holds(state) else None
 
+    def fewest_mixing_jumps(self, firings: Floats, species: int) -> tuple[float, int]:
+        """The expected jumps that change a count modulo some number, and the count with fewest.
+
+        Where these are few the law is a comb, and further saddle points matter.
+        """
+        found = [(math.inf, 0)]
+        for index in range(species):
+            if spacing := math.gcd(*self.basis[:, index]):
+                steps = self.jumps[:, index] // spacing
+                found += [
+                    (float(firings[steps % modulus != 0].sum() + self.poisson[index]), index)
+                    for modulus in range(2, 12)
+                    if (steps[steps != 0] % modulus == 0).any()
+                ]
+        return min(found)
+
     def neighbours(self, state: State) -> list[State]:
         beside = (tuple(map(int.__add__, state, step)) for step in self._steps)
         return list(filter(self._holds, beside))

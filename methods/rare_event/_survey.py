@@ -27,6 +27,7 @@ _DEEPEST = math.log(1e-300)
 _START_TAIL = 1e-32
 _SPARE_WORK, _SPARE_SHARE = 1.5e9, 0.01
 _TRIES = 2
+_ENOUGH_MIXING = 2.0
 _TRACED_POINTS = 120
 _STATE_WORK = 200_000
 _ADVICE = "raise --tol or --floor to cover fewer states"
@@ -36,7 +37,8 @@ class Survey:
     """Every state above the floor is covered, or else all but ``tol`` of the law.
 
     Without a floor, a little spare work then goes into the tails: down to 1e-300, and for a
-    single species to every count up to the largest of the start.
+    single species to every count up to the largest of the start. ``combs`` names the laws that
+    are likely to alternate from count to count.
     """
 
     def __init__(self, network: Network, settings: Settings, times: int) -> None:
@@ -45,6 +47,7 @@ class Survey:
         spare = min(_SPARE_WORK, _SPARE_SHARE * settings.max_work / times)
         self._spare = 0.0 if settings.floor else spare
         self.work = 0.0
+        self.combs: list[str] = []
 
     def at(self, time: float) -> dict[State, Saddle | None] | None:
         """The saddle of each state, or None for it. None in all if nothing can happen by then."""
@@ -56,6 +59,9 @@ class Survey:
         paths = Paths(network, terms, edges, self._charge)
         with np.errstate(all="ignore"):
             found = self._explore(paths)
+        jumps, index = paths.support.fewest_mixing_jumps(paths.firings(), len(network.names))
+        if jumps < _ENOUGH_MIXING:
+            self.combs.append(f"{network.names[index]} at t = {time:g}")
         return {state[: len(network.names)]: saddle for state, saddle in found.items()}
 
     def trace(self, time: float, counts: State) -> Floats:

@@ -26,7 +26,7 @@ from ._one_count import one_count
 class WkbMethod(Method):
     family = "rare event"
     quantities = ("first-passage", "quasi-stationary")
-    limits = {**BARRIER_LIMITS, **EXPONENT, **LOST}
+    limits: ClassVar = {**BARRIER_LIMITS, **EXPONENT, **LOST}
     in_momentum_space: ClassVar[bool]
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 from masterbench.claims import Approximate, Claim, SizeOrder
 from masterbench.problem import Problem
@@ -31,8 +32,10 @@ class StationaryPathBackward(StationaryPathMethod):
     """
 
     name = "stationary-path-backward"
-    options = {"order": Option(1, "0 for the leading order, 1 with the correction", choices=(0, 1))}
-    limits = {
+    options: ClassVar = {
+        "order": Option(1, "0 for the leading order, 1 with the correction", choices=(0, 1))
+    }
+    limits: ClassVar = {
         **StationaryPathMethod.limits,
         "leading": "the leading order has the width of a Poisson law, whatever the size",
     }

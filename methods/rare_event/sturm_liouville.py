@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -40,7 +41,7 @@ class SturmLiouville(Method):
     name = "sturm-liouville"
     family = "rare event"
     quantities = ("first-passage", "quasi-stationary")
-    limits = {"rounding": "rounding in an action of that size is larger than tol"}
+    limits: ClassVar = {"rounding": "rounding in an action of that size is larger than tol"}
 
     def why_not(self, problem: Problem) -> str | None:
         if reason := why_not_metastable(problem):

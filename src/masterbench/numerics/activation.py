@@ -42,7 +42,7 @@ class ActivationLine:
         self.rates = rates
         jumps = rates.jumps[:, 0]
         powers = np.arange(min(jumps.min(), -1), max(jumps.max(), 1))[:, None]
-        self._crossing = 1.0 * ((0 <= powers) & (powers < jumps)) - (
+        self._crossing = 1.0 * ((powers >= 0) & (powers < jumps)) - (
             (jumps <= powers) & (powers < 0)
         )
         self._powers = powers.astype(np.float64)

@@ -18,7 +18,7 @@ from .jump_rates import JumpRates
 from .regions import Region, touches
 
 _CHORDS = (12, 24, 48)
-_MOST_ITERATIONS = 400
+_MOST_EVALUATIONS = 400
 _ITERATION_WORK = 1.5e5
 _SPRING, _WALL = 0.1, 300.0
 _MISS = 0.02
@@ -96,8 +96,6 @@ class _Search:
         self.tilts = np.empty(0)
 
     def run(self) -> Escape | None:
-        from scipy.optimize import Bounds, minimize
-
         ends = self._ends()
         if ends is None:
             return None
@@ -113,16 +111,7 @@ class _Search:
             unit = max(self._chords(points)[0].sum(), 1e-9)
             if not np.isfinite(unit):
                 return None
-            found = minimize(
-                self._cost,
-                _ZOOM * points[1:].ravel(),
-                (shares, unit),
-                "L-BFGS-B",
-                jac=True,
-                bounds=Bounds(_ZOOM * low.ravel(), _ZOOM * high.ravel()),
-                options={"maxfun": _MOST_ITERATIONS, "maxcor": 15, "ftol": 1e-8, "gtol": 1e-7},
-            )
-            points[1:] = found.x.reshape(chords, -1) / _ZOOM
+            points[1:] = self._descend(points[1:], low, high, shares, unit)
             gains = self._chords(points)[0]
             change, action = abs(gains.sum() - action), gains.sum()
         if not np.isfinite(action) or (points[-1] @ self.walls - self.levels).max() > _MISS:
@@ -130,6 +119,30 @@ class _Search:
         momenta = np.zeros((len(gains), len(self.well)))
         momenta[:, self.free] = self.tilts / self.scale[self.free]
         return Escape((self.well + points @ self.span).clip(0), momenta, gains, float(change))
+
+    def _descend(
+        self, points: Floats, low: Floats, high: Floats, shares: Floats, unit: float
+    ) -> Floats:
+        """The best points that L-BFGS-B meets."""
+        from scipy.optimize import Bounds, minimize
+
+        best, least = points, np.inf
+
+        def cost(flat: Floats) -> tuple[float, Floats]:
+            nonlocal best, least
+            trial = flat.reshape(points.shape) / _ZOOM
+            value, gradient = self._cost(trial, shares, unit)
+            if not np.isfinite(value + gradient.sum()):
+                return _OUT_OF_BOUNDS, np.zeros(len(flat))
+            if value < least:
+                best, least = trial, value
+            return value, gradient.ravel() / _ZOOM
+
+        bounds = Bounds(_ZOOM * low.ravel(), _ZOOM * high.ravel())
+        options = {"maxfun": _MOST_EVALUATIONS, "maxcor": 15, "ftol": 1e-8, "gtol": 1e-7}
+        with np.errstate(all="ignore"):
+            minimize(cost, _ZOOM * points.ravel(), jac=True, bounds=bounds, options=options)
+        return best
 
     def _ends(self) -> tuple[Floats, Floats, Floats] | None:
         """The nearest point of the region, if it has one, and the corners of the box around it."""
@@ -159,7 +172,8 @@ class _Search:
         leading, _, slopes = self.rates(middles.clip(_LEAST_COUNT * self.scale).T)
         slopes = np.nan_to_num(slopes) * (middles > _LEAST_COUNT * self.scale).T
         rates = np.fmax(leading, self.least_rate).T
-        for iteration in range(1, 61):
+        for _ in range(60):
+            self.charge(_ITERATION_WORK + 50 * chords.size * len(jumps))
             flows = rates * np.exp(tilts @ jumps.T)
             energy, velocity = (flows - rates).sum(axis=1), flows @ jumps
             hessian = np.einsum("cr,ri,rj->cij", flows, jumps, jumps)
@@ -174,22 +188,19 @@ class _Search:
             tilts += step / np.maximum(size, 1.0)
             if size.max() < 1e-5:
                 break
-        self.charge(iteration * (_ITERATION_WORK + 50 * chords.size * len(jumps)))
         if not size.max() < 1e-3:
             return np.full(len(chords), np.inf), 0 * chords
         self.tilts = tilts
-        pulls = np.expm1(tilts @ jumps.T) * (leading.T > self.least_rate)
+        pulls = np.expm1(tilts @ jumps.T) * (self.least_rate < leading.T)
         force = np.einsum("cr,rsc,is->ci", pulls, slopes, self.span)
         return (tilts * chords).sum(axis=1), -force / (speed[:, None] + 1e-300) * (speed > 0)[
             :, None
         ]
 
-    def _cost(self, flat: Floats, shares: Floats, unit: float) -> tuple[float, Floats]:
+    def _cost(self, moving: Floats, shares: Floats, unit: float) -> tuple[float, Floats]:
         """The action, with springs that space the points and walls that keep them in place."""
-        points = np.vstack([np.zeros(len(self.free)), flat.reshape(len(shares), -1) / _ZOOM])
+        points = np.vstack([np.zeros(len(self.free)), moving])
         gains, of_middle = self._chords(points)
-        if not np.isfinite(gains).all():
-            return _OUT_OF_BOUNDS, 0 * flat
         chords = np.diff(points, axis=0)
         lengths = np.linalg.norm(chords, axis=1) + 1e-300
         strain = lengths / (shares * lengths.sum()) - 1
@@ -203,7 +214,7 @@ class _Search:
         gradient[-1] += 2 * _WALL * self.walls @ outside
         walls = _WALL * (outside @ outside + (negative**2).sum())
         cost = gains.sum() / unit + _SPRING * shares @ strain**2 + walls
-        return cost, gradient[1:].ravel() / _ZOOM
+        return cost, gradient[1:]
 
 
 def _respaced(points: Floats, shares: Floats) -> Floats:

@@ -98,7 +98,7 @@ class OneSpeciesPlane:
             yield Curve("zero energy", np.where(np.arange(2)[:, None] == axis, level, ends))
         counts = (counts.max() * np.linspace(0, 1, _POINTS) ** 2).clip(1e-12)
         line = self.place(counts, self.line(counts).momentum)
-        inside = np.flatnonzero(((line.T >= low - 1e-3) & (line.T <= high)).all(axis=1))
+        inside = np.flatnonzero(((low - 1e-3 <= line.T) & (high >= line.T)).all(axis=1))
         for piece in np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1):
             if len(piece) > 1:
                 yield Curve("zero energy", line[:, piece])
