@@ -35,12 +35,12 @@ class Hopping(Process):
     swing: Swing = STEADY
 
     def model(self) -> Network:
+        decay = {"mu": self.decay} if self.decay else {}
         return SpatialNetwork(
             Graph(self.edges),
             {"A": Poisson("n") if self.poisson else "n"},
             [Reaction("A -> 0", "mu")] if self.decay else [],
-            {"D": self.rates, "n": self.start, **self.swing.parameters()}
-            | ({"mu": self.decay} if self.decay else {}),
+            {"D": self.rates, "n": self.start, **decay, **self.swing.parameters()},
             hopping={"A": self.swing.formula("D")},
         )
 

@@ -72,7 +72,7 @@ class GeneratingFunction:
         for indices, states, probabilities in start.tables:
             powers = states @ log(points[list(indices)])
             if self._shifted:
-                total += _log1p(probabilities @ np.expm1(powers))
+                total += _log1p(np.asarray(probabilities @ np.expm1(powers), np.complex128))
             else:
                 top = powers.real.max(axis=0)
                 total += top + _log(probabilities @ np.exp(powers - top))

@@ -42,8 +42,11 @@ def missed_parity(problem: Problem, law: Answer, deviations: Floats) -> float:
         kept, signs = np.exp(-2 * (step % 2) @ fired), 1 - 2 * (law.states @ members % 2)
         expected = abs(_parity_at_start(network, members)) * kept * (kept > 0.5 * bool(sharp))
         noise = np.sqrt(((deviations @ signs) ** 2).sum(axis=0))
-        lacking = abs(law.probabilities @ signs) + 3 * noise < expected / 4
-        worst = max(worst, expected[lacking].max(initial=0.0))
+        gap = abs(abs(law.probabilities @ signs) - expected)
+        # The expected value is exact if nothing flips the parity, and otherwise a rough bound.
+        far_below = abs(law.probabilities @ signs) + 3 * noise < expected / 4
+        lacking = np.where(kept == 1, gap > 4 * noise, far_below)
+        worst = max(worst, gap[lacking].max(initial=0.0))
     return worst if worst > _LEAST_NOTICED else 0.0
 
 

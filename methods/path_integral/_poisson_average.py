@@ -104,8 +104,9 @@ def one_path(problem: Problem, settings: Settings) -> Answer:
     for before, time in zip((0.0, *problem.times), problem.times, strict=False):
         points.append(flow.follow(points[-1], before, time, least))
     estimator = estimator_for(problem, settings, single=True)
-    means, weights = np.array(points[1:]).real.clip(0) + 0j, np.ones((len(problem.times), 1))
-    sums, _ = estimator.add_up(means, weights + 0j)
+    means = np.array(points[1:]).real.clip(0).astype(np.complex128)
+    weights = np.ones((len(problem.times), 1))
+    sums, _ = estimator.add_up(means, np.zeros(weights.shape, np.complex128))
     return estimator.estimate([[sums]], weights.T).answer
 
 
@@ -132,8 +133,9 @@ def _average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: in
         with np.errstate(all="ignore"):
             heft = logs.real + is_law * (abs(fields) - fields.real).sum(axis=1)
             usable = heft < _LARGEST_LOG_TERM
-            weights = np.where(usable, np.exp(logs), 0)
-            sums, work = estimator.add_up(np.where(usable[:, None], fields, 0), weights)
+            logs = np.where(usable, logs, -np.inf)
+            weights = np.exp(logs)
+            sums, work = estimator.add_up(np.where(usable[:, None], fields, 0), logs)
         return (sums, weights.sum(axis=1).real, runaways[runaways < np.inf], not usable.all()), work
 
     batches = ensemble.sums(paths, summed)
@@ -146,8 +148,8 @@ def _average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: in
         lacking = 0.0 if ruin else missed_parity(problem, found.answer, found.deviations)
     if lacking:
         doubt = (
-            f"even and odd counts should differ by about {lacking:.2g} in all, and no sampled path "
-            "reaches the negative means that would show it"
+            f"the gap between even and odd counts is off by about {lacking:.2g}: too few paths "
+            "reach the negative means that make it"
         )
         ruin = doubt if lacking > _MOST_NOISE else None
     if any(run[3] for run in runs):

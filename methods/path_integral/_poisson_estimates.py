@@ -46,8 +46,8 @@ class Estimator(ABC):
         self._known[list(known)] = list(known.values())
 
     @abstractmethod
-    def add_up(self, fields: Complexes, weights: Complexes) -> tuple[Any, float]:
-        """The sums over a run of paths, and the work that they took."""
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Any, float]:
+        """The sums over a run of paths with these log weights, and the work that they took."""
 
     @abstractmethod
     def estimate(self, batches: Sequence[Sequence[Any]], masses: Floats, **shared: Any) -> Estimate:
@@ -75,8 +75,9 @@ def _error(deviations: Floats) -> Floats | None:
 
 
 class _Moments(Estimator):
-    def add_up(self, fields: Complexes, weights: Complexes) -> tuple[Floats, float]:
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Floats, float]:
         # Sums about a centre of their own keep the variance of a large count.
+        weights = np.exp(logs)
         sizes = abs(weights[:, None])
         centre = (sizes * fields.real).sum(axis=2) / np.maximum(sizes.sum(axis=2), 1e-300)
         gaps = fields - centre[..., None]
@@ -95,8 +96,9 @@ class _Moments(Estimator):
 
 
 class _Observable(Estimator):
-    def add_up(self, fields: Complexes, weights: Complexes) -> tuple[Floats, float]:
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Floats, float]:
         problem, sums, terms = self._problem, np.zeros(len(fields)), 0
+        weights = np.exp(logs)
         assert problem.observable is not None
         for row, time in enumerate(problem.times):
             for powers, weight in (
@@ -113,9 +115,11 @@ class _Observable(Estimator):
 
 
 class _Law(Estimator):
-    def add_up(self, fields: Complexes, weights: Complexes) -> tuple[Any, float]:
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Any, float]:
         """For each time, the low corner of a box and the sums on it."""
         boxes, work, settings = [], 0.0, self._settings
+        # A weight may underflow where its Poisson law overflows, so it takes the law's modulus.
+        weights = np.exp(logs + (abs(fields) - fields.real).sum(axis=1))
         for means, row in zip(fields, weights, strict=True):
             sizes = abs(means)
             ranges = [self._range(size.min(), size.max()) for size in sizes]
@@ -164,7 +168,9 @@ class _Law(Estimator):
         for number, batch in enumerate(batches):
             for row, (corner, widths, values) in (pair for run in batch for pair in enumerate(run)):
                 window = [slice(a, a + n) for a, n in zip(corner - low, widths, strict=True)]
-                sums[(number, row, *(window[i] for i in axes))] += values.reshape(widths[axes])
+                sums[number, row : row + 1][(slice(None), *(window[i] for i in axes))] += (
+                    values.reshape(widths[axes])
+                )
         law, deviations = _ratio(sums.reshape(*masses.shape, -1), masses[..., None])
         states: Ints = np.tile(low + self._known, (law.shape[1], 1))
         states[:, axes] += np.indices(shape[axes]).reshape(len(axes), law.shape[1]).T
@@ -174,11 +180,12 @@ class _Law(Estimator):
 
 @kernel
 def _poisson_table(means: Complexes, low: int, width: int) -> Complexes:
-    """Poisson weights of complex means, by ratios from the count at which each is largest."""
+    """Poisson laws of complex means over their summed modulus, by ratios from the mode."""
     table = np.zeros((len(means), width), dtype=np.complex128)
     for path, mean in enumerate(means):
         mode = min(max(int(abs(mean)), low), low + width - 1)
-        peak = np.exp((mode * np.log(mean) if mode else 0j) - mean - math.lgamma(mode + 1))
+        power = mode * np.log(mean) if mode else 0j
+        peak = np.exp(power - complex(abs(mean), mean.imag) - math.lgamma(mode + 1))
         value = table[path, mode - low] = peak
         for count in range(mode + 1, low + width):
             value *= mean * (1 / count)

@@ -47,7 +47,7 @@ def follow(
     stages, rates, sizes, scratch = space
     size, edges = len(state) - 1, schedule.edges
     x, log_weight, raised = state[:size], state[size], stages[3]
-    now, piece, steps = 0.0, np.int64(0), 0
+    now, piece, steps = 0.0, int(np.int64(0)), 0  # a literal 0 would compile the helpers twice
     for row in range(len(times)):
         while now < times[row]:
             steps += 1
@@ -149,7 +149,7 @@ def _step(
         for i in range(len(x)):
             speed = _bound(terms, SPEED * len(x) + i, sizes[min(k, 1)], rates[0])
             step = min(step, (_PACE_OF_THE_LARGEST if k == 1 else 1.0) * pace / speed)
-    return room / np.ceil(room / step)
+    return room / float(np.ceil(room / step))
 
 
 @_helper

@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
     def at(self, time: float, piece: int) -> Floats:
         """The value of each factor, on the branch of the given piece."""
         start, end = self.edges[piece : piece + 2]
-        return self.series[piece] @ (2 * (time - start) / (end - start) - 1) ** _POWERS
+        return np.asarray(self.series[piece] @ (2 * (time - start) / (end - start) - 1) ** _POWERS)
 
     def along(self, times: Floats) -> Floats:
         """One row of factors for each time."""
@@ -93,7 +93,7 @@ def _transforms() -> tuple[Floats, Floats]:
     powers = np.zeros((DEGREE + 1, DEGREE + 1))
     for n, row in enumerate(powers):
         row[: n + 1] = chebyshev.cheb2poly(np.eye(n + 1)[n])
-    return np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE)).T, powers
+    return np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE)).T.astype(np.float64), powers
 
 
 def _checked(network: Network, factors: Sequence[Expr], times: Floats) -> Floats:
@@ -102,7 +102,7 @@ def _checked(network: Network, factors: Sequence[Expr], times: Floats) -> Floats
     suspects = np.flatnonzero(~((flat >= 0) & (flat < np.inf)).all(axis=1))
     terms = network.structure.terms if suspects.size else ()
     sizes = Counter(term.channel for term in terms)
-    rows = {factors[row]: flat[row] for row in suspects}
+    rows = {factors[row]: flat[row] for row in suspects.tolist()}
     for term in terms:
         if (row := rows.get(term.coefficient)) is not None:
             # One of several terms may be negative, as in n (N - n).

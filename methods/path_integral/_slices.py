@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from masterbench.arrays import Floats, Ints
+from masterbench.arrays import Floats
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
 from masterbench.model.expression import Expr
@@ -121,7 +121,7 @@ class Slices:
     def _squaring_work(self, slices: int) -> float:
         if len(self._matrices) > 1 or self._size > _LARGEST_DENSE:
             return math.inf
-        return slices.bit_length() * (0.05 * self._size**3 + 5 * self._size**2 + 1e4)
+        return float(slices.bit_length() * (0.05 * self._size**3 + 10 * self._size**2 + 4e4))
 
     def _require(self, done: float = 0.0, ahead: float = 0.0) -> None:
         self._work += done
@@ -200,7 +200,7 @@ def _order(plain: Mapping[int, Floats]) -> float | None:
 
 @kernel
 def _multiply(
-    rows: Ints, columns: Ints, factors: Ints, values: Floats, rates: Floats, vector: Floats
+    rows: Any, columns: Any, factors: Any, values: Floats, rates: Floats, vector: Floats
 ) -> None:
     change = np.empty_like(vector)
     for rate in rates:

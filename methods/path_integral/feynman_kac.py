@@ -120,7 +120,7 @@ def _over_real_paths(problem: Problem, settings: Settings) -> Answer:
     squares = (values - mean[:, None]) ** 2 * samples / max(samples - 1, 1)
     variance, variance_error = _mean_and_error(squares)
     columns = (figure[:, None] for figure in (mean, variance, error, variance_error))
-    return Moments(*columns, samples=samples, details={"steps": steps})  # type: ignore[arg-type]
+    return Moments(*columns, samples=samples, details={"steps": steps})
 
 
 def _mean_and_error(values: Floats) -> tuple[Floats, Floats]:

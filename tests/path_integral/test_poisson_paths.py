@@ -115,3 +115,10 @@ def test_diffusion_solves_the_backward_equation_at_each_start():
     answer = mb.answer_with("feynman-kac", problem, mb.Settings(options={"starts": "-3, 2"}))
     wanted = np.array([1, 9, 4]) * np.exp(-2) + 0.0025 * (1 - np.exp(-2))
     assert [*answer.value, *answer.by_start[0]] == pytest.approx(wanted, rel=0.008)
+
+
+def test_weights_that_underflow_still_count():
+    network = Network({"A": 600}, [Reaction("A -> 0", 0.01)])
+    law = mb.answer_with("feynman-kac", mb.pose(network, times=1))
+    wanted = stats.binom.pmf(law.states[:, 0], 600, np.exp(-0.01))
+    assert (abs(law.probabilities[0] - wanted) < 5 * law.standard_errors[0] + 1e-6).all()

@@ -182,7 +182,7 @@ def _sites(
     order = np.argsort(origins, kind="stable")
     counted = {
         "site": np.arange(len(labels), dtype=np.float64),
-        "degree": 1.0 * np.bincount(origins, minlength=len(labels)),
+        "degree": np.bincount(origins, minlength=len(labels)).astype(np.float64),
     }
     of_hop = {name: values[order] for name, values in of_hop.items()}
     return Sites(labels, origins[order], ends[order], weights[order], of_site | counted, of_hop)
