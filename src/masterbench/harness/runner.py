@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import socket
+import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from masterbench.errors import InputError
+from masterbench.errors import InputError, MasterbenchWarning
 from masterbench.machine import library_versions
 from masterbench.plugins import Plugin
 from masterbench.registry import FAMILIES
@@ -25,10 +26,12 @@ from .fingerprint import code_fingerprint, digest
 from .profiles import Profile
 from .progress import progress_bar
 from .references import packed_reference
+from .review_data import review_tables
 from .store import Record, Store
 from .worker import Limits, Worker, WorkerError
 
 _TRIED_AGAIN = ("error", "timeout")
+_SECONDS_FOR_THE_REVIEW = 600
 _NO_QUESTION = {"name": "", "quantity": "", "times": [], "parameters": {}, "quick": True}
 
 
@@ -89,6 +92,7 @@ class _Run:
                     pending += self.prepare(case, question, {} if self.plan.fresh else stored)
                     advance(case.name)
             self.solve(pending)
+            self.store.save_review(self.review())
         finally:
             finished = [self.records[cell] for cell in self.headings if cell in self.records]
             results = self.store.write_tables(finished, self.catalog())
@@ -159,6 +163,17 @@ class _Run:
         self.store.save_answer(cell.case, cell.question, cell.method, outcome.answer)
         self.store.append(record := {"row": row, "points": outcome.points})
         self.records[cell] = record
+
+    def review(self) -> dict[str, pd.DataFrame]:
+        """The data of the review's figures, which a run of the whole matrix recomputes."""
+        if self.plan.cases is not None or self.plan.methods is not None:
+            return {}
+        try:
+            return self.worker.call(Limits(_SECONDS_FOR_THE_REVIEW), review_tables)
+        except WorkerError as error:
+            message = f"the review's figures are left out: {error}"
+            warnings.warn(message, MasterbenchWarning, stacklevel=2)
+            return {}
 
     def catalog(self) -> dict[str, Any]:
         return {

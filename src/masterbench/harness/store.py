@@ -70,6 +70,18 @@ class Store:
         with replacing(path) as scratch:
             scratch.write_bytes(data)
 
+    def save_review(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        """Keep the data of the review's figures, in place of any from an earlier run."""
+        for stale in self.review_paths().values():
+            stale.unlink()
+        for name, table in tables.items():
+            with replacing(self.folder / "review" / f"figure-{name}.parquet") as scratch:
+                table.to_parquet(scratch, index=False)
+
+    def review_paths(self) -> dict[str, Path]:
+        paths = (self.folder / "review").glob("figure-*.parquet")
+        return {path.stem.removeprefix("figure-"): path for path in paths}
+
     def open_journal(self) -> dict[tuple[str, ...], Record]:
         """The latest record of each cell. A line that a crash cut short is dropped."""
         records = {}

@@ -108,7 +108,8 @@ def judge_order(
         lost_in = "rounding and tol" if finest.fit is None else "sampling noise"
         return Verdict("pass", f"the error is lost in {lost_in}, so it has no slope in {variable}")
     order, spread = _slope(visible[-_RUNGS_IN_SLOPE:])
-    text = f"order {order:.2f} in {variable}, claimed {claim.order:g}"
+    noise = f" +- {spread:.2f}" if spread else ""
+    text = f"order {order:.2f}{noise} in {variable}, claimed {claim.order:g}"
     if order + 3 * spread < claim.order - ORDER_SLACK:
         return _missed(method, finest, text)._replace(order=order)
     return Verdict("pass", text, order)

@@ -8,12 +8,15 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from masterbench.harness.store import Store
 from masterbench.harness.worker import Limits, Worker
 from masterbench.machine import available_cores
 
 from .ladder_plot import measured_orders, plot_orders, plot_scaling
 from .question_plot import plot_question
+from .review_plots import REVIEW_FIGURES
 from .stored_run import StoredRun, slug
 
 FOLDER = "figures"
@@ -44,7 +47,13 @@ def figures_of(run: StoredRun) -> list[Figure]:
         *(Figure("answers", key, plot_question) for key in answered),
         *(Figure("scaling", key, plot_scaling) for key in sized.itertuples(index=False, name=None)),
         *(Figure("order", (m,), plot_orders) for m in run.methods if len(measured_orders(run, m))),
+        *(Figure("review", (name,), _plot_review) for name in run.store.review_paths()),
     ]
+
+
+def _plot_review(run: StoredRun, name: str, *paths: Path) -> None:
+    table = pd.read_parquet(run.store.review_paths()[name])
+    next(figure for figure in REVIEW_FIGURES if figure.name == name).plot(table, *paths)
 
 
 def draw_all(run: StoredRun, figures: Sequence[Figure]) -> None:

@@ -161,7 +161,7 @@ def _work_precision(axes: Axes, run: StoredRun, case: str, name: str, styles: St
     points = run.points_of(case=case, question=name)
     points = points[(points["kind"] != "size") & points["method"].isin(list(styles))]
     points = points.dropna(subset="error").sort_values("seconds")
-    for method, own in points.groupby("method"):
+    for method, own in points.sort_values("error").groupby("method"):
         axes.plot(np.log10(own["seconds"]), decades(own["error"]), **styles[str(method)])
     front = points[points["error"] <= points["error"].cummin()]
     axes.step(np.log10(front["seconds"]), decades(front["error"]), where="post", **_EXACT)

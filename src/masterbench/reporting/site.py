@@ -18,6 +18,7 @@ from masterbench.method import COMMON_LIMITS
 from . import wording
 from .advice import ROUGH_ERROR, advise, auto_record
 from .figures import FOLDER, Figure, draw_all, figures_of
+from .review_plots import REVIEW_FIGURES
 from .stored_run import StoredRun, slug
 from .styles import family_colour
 
@@ -94,6 +95,7 @@ def build_site(store: Store) -> None:
         **overview(run),
     )
     write("scaling.html", "scaling.html")
+    write("review.html", "review.html", review=REVIEW_FIGURES)
     write(
         "failures.html",
         "failures.html",

@@ -13,7 +13,7 @@ def number(value: float | None) -> str:
         return ""
     if value == 0 or math.isinf(value) or 0.001 <= abs(value) < 1000:
         return f"{value:.3g}"
-    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.1e}")
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.1e}").replace(".0e", "e")
 
 
 def duration(seconds: float | None) -> str:
