@@ -75,7 +75,7 @@ class Solution:
 
         columns = {name: values for name, values in self._columns().items() if values is not None}
         table = pd.DataFrame(columns)
-        table.attrs = self.facts()
+        table.attrs.update(self.facts().items())
         return table
 
     def _columns(self) -> dict[str, Any]:

@@ -146,9 +146,9 @@ def _fit_first_passage(
     passage: FirstPassage, exact: FirstPassage, times: tuple[float, ...], samples: int, slack: float
 ) -> Fit:
     mean, truth = np.array([passage.mean_time]), np.array([exact.mean_time])
-    error = _or_else(passage.mean_error, 0.0) if math.isfinite(passage.mean_time) else 0.0
+    error = _or_else(passage.mean_error if math.isfinite(passage.mean_time) else 0.0, 0.0)
     fits = [_z_test(mean, error, truth, slack, lambda _: "the mean time")]
-    chances = []
+    chances: list[tuple[str, float, float]] = []
     if passage.cdf is not None and exact.cdf is not None:
         chances += zip((f"by t = {t:g}" for t in times), passage.cdf, exact.cdf, strict=True)
     if passage.reach_probability is not None and exact.reach_probability is not None:

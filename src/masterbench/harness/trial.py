@@ -69,6 +69,8 @@ def attempt(
     reference: Reference,
     repeat_for: float = 0.0,
 ) -> Trial:
+    resident: float | None = None
+
     def solve() -> Answer | SolveError:
         nonlocal resident
         resident = reset_peak_memory()
@@ -77,7 +79,6 @@ def attempt(
         except SolveError as error:
             return error
 
-    resident: float | None = None
     outcome, seconds, compile_seconds = timed(solve, repeat_for)
     peak = peak_memory()
     rise = math.nan if resident is None or peak is None else peak - resident

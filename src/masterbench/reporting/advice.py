@@ -46,7 +46,7 @@ def advise(run: StoredRun) -> list[Advice]:
         if question := run.question(case, name):
             kind = "far tails" if question["floor"] else question["model_kind"]
             groups[question["quantity"], kind].append([r for r in rows if r["method"] != "auto"])
-    order = sorted(groups, key=lambda key: (QUANTITIES.index(key[0]), -len(groups[key]), key[1]))  # type: ignore[arg-type]
+    order = sorted(groups, key=lambda key: (QUANTITIES.index(key[0]), -len(groups[key]), key[1]))
     return [_advice(*key, groups[key]) for key in order]
 
 

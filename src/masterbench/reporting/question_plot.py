@@ -23,7 +23,12 @@ _LARGEST_SHOWN = 2.0
 _MOST_POINTS = 160
 _DEFAULT_DEPTH = 1e-30
 _LEGEND_COLUMNS = 7
-_EXACT = {"color": EXACT_COLOUR, "linewidth": 5, "solid_capstyle": "round", "zorder": 1}
+_EXACT: dict[str, Any] = {
+    "color": EXACT_COLOUR,
+    "linewidth": 5,
+    "solid_capstyle": "round",
+    "zorder": 1,
+}
 
 Styles = dict[str, dict[str, Any]]
 
