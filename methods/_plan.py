@@ -15,7 +15,7 @@ from masterbench.settings import Settings
 
 _TRIAL_WORK = 1e8
 _FEWEST_TICKS_IF_STIFF = 1e5
-_WORK_OF_IMPLICIT_STEPS = 6e7
+_WORK_OF_IMPLICIT_STEPS = 3e7
 _WORK_OF_A_STIFF_SOLVE = 3e10
 
 
@@ -103,8 +103,8 @@ def _at_constant_rates(settings: Settings, failures: list[SolveError]) -> Iterat
         yield from (squaring, long_series) if dense < trial.work else (long_series, squaring)
         return
     if dense < _WORK_OF_IMPLICIT_STEPS:
-        yield squaring._replace(work=10 * _WORK_OF_IMPLICIT_STEPS)
-    if trial.work > 5 * _WORK_OF_IMPLICIT_STEPS and trial.ticks > 100 * trial.states:
+        yield squaring._replace(work=20 * _WORK_OF_IMPLICIT_STEPS)
+    if trial.work > 10 * _WORK_OF_IMPLICIT_STEPS and trial.ticks > 100 * trial.states:
         yield Choice("ode", stiff, min(trial.work, _WORK_OF_A_STIFF_SOLVE))
     yield Choice("fsp", f"{stiff}; the projection weighs its series against implicit steps")
 

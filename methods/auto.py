@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 
 from masterbench.answer import Answer
 from masterbench.claims import Claim, Exact
@@ -21,6 +22,8 @@ _FINDINGS = {
     "no-law": "the model has no such law",
 }
 _LIMITS = {**_FINDINGS, "accuracy": "no method within reach met the tolerance"}
+
+_method = cache(get_method)
 
 
 class Auto(Method):
@@ -81,7 +84,7 @@ class Auto(Method):
 
 
 def _why_not(choice: Choice, problem: Problem, settings: Settings) -> str | None:
-    method = get_method(choice.name)
+    method = _method(choice.name)
     if reason := method.refusal(problem, settings):
         return reason
     claim = method.claim(method.native_problem(problem), method.configure(settings))
@@ -90,7 +93,7 @@ def _why_not(choice: Choice, problem: Problem, settings: Settings) -> str | None
 
 def _run(choice: Choice, problem: Problem, settings: Settings, notes: list[str]) -> Answer:
     work = min(settings.max_work, choice.work or settings.max_work)
-    answer = answer_with(choice.name, problem, replace(settings, max_work=work))
+    answer = answer_with(_method(choice.name), problem, replace(settings, max_work=work))
     reason = choice.reason + (f" (before it, {'; '.join(notes)})" if notes else "")
     return replace(answer, details={**answer.details, "chosen": choice.name, "reason": reason})
 

@@ -187,13 +187,11 @@ def _series(
                 mixed[state] = 0.0
             back = ahead = 1.0
             for degree in range(DEGREE + 1):
-                weight = coefficients[factor, degree] * back
-                earlier = past[(power - degree) % depth]
-                for state in range(size if weight else 0):
-                    mixed[state] += weight * earlier[state]
-                bulk[power + degree] += (
-                    2 * abs(coefficients[factor, degree]) * ahead * sizes[factor] * norm
-                )
+                coefficient, earlier = coefficients[factor, degree], past[(power - degree) % depth]
+                if coefficient != 0:
+                    for state in range(size):
+                        mixed[state] += coefficient * back * earlier[state]
+                    bulk[power + degree] += 2 * abs(coefficient) * ahead * sizes[factor] * norm
                 back *= (power - degree) / ticks
                 ahead *= (power + degree + 1) / ticks
             for part in range(len(rates)):
