@@ -97,24 +97,24 @@ class Equations:
         raise SolveError("the variational equations do not come to rest", limit="unsettled")
 
     def _advanced(self, moments: Floats, start: float, end: float) -> Floats:
-        ansatz, tol = self.ansatz, max(self.budget.settings.tol / 300, 3e-14)
+        ansatz, span, tol = self.ansatz, end - start, max(self.budget.settings.tol / 300, 3e-14)
         work = len(ansatz.switches) * (1 + len(ansatz.axes)) * 2e4 + ansatz.size * (
             ansatz.count + 25.0
         )
 
-        def slope(time: float, values: Floats) -> Any:
+        def slope(share: float, values: Floats) -> Any:
             self.budget.spend(work)
-            law, time = ansatz.law(values), inside(time, start, end)
+            law, time = ansatz.law(values), inside(start + share * span, start, end)
             total = np.zeros(len(values))
             for factor, gain in self._gains.items():
                 total += gain @ law * (1.0 if factor == ONE else evaluate(factor, {}, time))
-            return total
+            return span * total
 
-        solver = LSODA(slope, start, moments, end, rtol=tol, atol=tol)
+        solver = LSODA(slope, 0.0, moments, 1.0, rtol=tol, atol=tol)
         for _ in range(_MOST_STEPS):
             solver.step()
             if self.network.time_dependent:
-                self.box.check(inside(solver.t, start, end))
+                self.box.check(inside(start + solver.t * span, start, end))
             if solver.status == "failed" or not np.isfinite(solver.y).all():
                 break
             weights, means = ansatz.means(solver.y)
@@ -123,7 +123,7 @@ class Equations:
                 raise OutgrownError(np.bincount(self._rest, highest, len(self._order)))
             if solver.status == "finished":
                 return np.asarray(solver.y)
-        message = f"the variational equations run off or keep swinging, at t = {solver.t:.3g}"
+        message = f"the variational equations run off or keep swinging before t = {end:.3g}"
         raise SolveError(message, limit="unsettled")
 
 

@@ -47,11 +47,16 @@ class Pair(NamedTuple):
 
 
 class Series(NamedTuple):
-    """A choice of modes: the logarithm of their largest term, and the sum of those left out."""
+    """A choice of modes, with the sum of the terms left out as ``rest``.
+
+    ``largest`` is the logarithm of the largest term on the unit circle, and ``loosest`` that of the
+    largest one in a Taylor shift.
+    """
 
     mean: float
     modes: int
     largest: float
+    loosest: float
     rest: float
 
     def fits_floats(self, cut: float) -> bool:
@@ -83,8 +88,8 @@ def stationary(pair: Pair, law: Floats, cut: float, budget: Budget) -> tuple[Flo
             modes.append(_next_mode(pair.birth, pair.death, pair.decay, k, source, 0 * law))
         return _summed(np.array(modes).T, series.mean, counts), series
     basis = Shifted(max(series.modes, counts), mean=series.mean)
-    bits = 80 + 2 * series.modes + 3 * series.mean + 2 * series.largest
-    budget.spend(len(law) * basis.size * (8e3 + 12 * bits))
+    bits = 100 + series.loosest / math.log(2)
+    budget.spend(len(law) * basis.size * (1e4 + bits**1.5))
     with ctx.workprec(int(bits)):
         birth, death, levels, first = (np.frompyfunc(arb, 1, 1)(a) for a in (*pair[:3], law))
         modes, solve = [first], getattr(_next_mode, "py_func", _next_mode)
@@ -155,15 +160,19 @@ def _rounded(means: Sequence[float], budget: Budget) -> list[float]:
 def _series(mean: float, growths: Any, cut: float, budget: Budget) -> Series:
     """Take modes until their bounds fall for good; ``growths`` has the ratios of the bounds."""
     given, level, terms = budget.settings.options["modes"], 0.0, [0.0]
+    loosest = 0.0
     for k, growth in enumerate(growths, 1):
         level += math.log(growth) if growth else -math.inf
+        loosest = max(loosest, level + k * math.log(2))
         terms.append(level + min(k * math.log(2), (math.lgamma(k + 1) - k * math.log(mean)) / 2))
         if terms[-1] < math.log(cut / 10) and growth < 0.45:
             break
     sizes = np.exp(np.minimum(terms, 0.0))
     rests = np.cumsum(sizes[::-1])[::-1]
     modes = given or int(np.argmax(rests < cut))
-    return Series(mean, modes, max(terms[:modes]), float(rests[min(modes, len(rests) - 1)]))
+    return Series(
+        mean, modes, max(terms[:modes]), loosest, float(rests[min(modes, len(rests) - 1)])
+    )
 
 
 def _poisson_reach(mean: float, cut: float) -> int:

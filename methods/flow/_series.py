@@ -35,7 +35,8 @@ LIMITS = {
     "modes": "the modes that were asked for are too few for the tolerance",
     "rounding": "the tolerance is finer than the rounding of the rates and the steps allows",
 }
-ROUNDING = 2e-13
+ROUNDING = 2e-13  # lost mass that more modes do not bring back
+_LAST_DIGITS = 1e-14
 _JUMPS_OF_A_STAGE = 300
 
 
@@ -170,6 +171,7 @@ class Expansion:
         shown = (np.abs(laws) > least).any(axis=0)
         states = np.argwhere(shown)
         states[:, list(self.fixed)] = list(self.fixed.values())
+        error += _LAST_DIGITS
         details = {"modes": modes, "estimated_error": error, **more}
         if error <= self.settings.tol:
             return Distribution(states, laws[:, shown].clip(0), details=details)

@@ -25,6 +25,7 @@ from ._stages import Stage, birth_and_death, stages, total_rate
 from ._steps import Rates
 
 _LOOK_AHEAD = 4096
+_FINEST = 1e-13
 
 
 class SpectralCascade(Method):
@@ -57,6 +58,7 @@ class SpectralCascade(Method):
     limits: ClassVar = {
         "markov": "a cascade of three or more species is solved in the Markov approximation",
         "modes": "the modes that were asked for are too few for the tolerance",
+        "rounding": f"rounding may keep the error above a tolerance finer than {_FINEST:g}",
         "no-law": "the first species does not settle in one class of states",
     }
 
@@ -87,6 +89,7 @@ class SpectralCascade(Method):
         rest = sum(one.rest for one in series)
         doubts = {
             "modes": rest > settings.tol and f"the modes left out add up to {rest:.1e} at most",
+            "rounding": settings.tol < _FINEST and self.limits["rounding"],
             "markov": len(cascade) > 2 and self.limits["markov"],
         }
         return Distribution(

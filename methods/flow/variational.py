@@ -18,6 +18,8 @@ from ._budget import Budget
 from ._eyink import Equations, OutgrownError
 from ._propensities import why_not_separable
 
+_LONG = 1e12
+
 
 class Variational(Method):
     """Eyink's variational equations, with a Poisson law or a mixture of Poisson laws.
@@ -69,7 +71,7 @@ class Variational(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         network, budget = problem.network, Budget(settings, "the variational method")
-        peaks = mean_field(network, problem.times or (0.0,))[0]
+        peaks = mean_field(network, problem.times or (_LONG,))[0]
         box = Box.around(problem, peaks, settings.tol / 100, budget)
         box.check()
         while True:
