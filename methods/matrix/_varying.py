@@ -135,7 +135,7 @@ class VaryingSeries:
         march.trim(before, span, 0.3 * share)
         longest = span * min(slack, 4.0, 0.9 * most_ticks / (rate * span))
         self._span = max(longest, self._span) if slack > 1.2 and span < self._span / 2 else longest
-        self.pace = (len(later) * step_work + _SEGMENT_WORK) / max(span, longest)
+        self.pace = (len(later) * step_work + _SEGMENT_WORK) / max(span, self._span)
         return None
 
     def _parts(self) -> _Parts:
