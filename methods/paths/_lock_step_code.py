@@ -180,10 +180,8 @@ class _Writer:
 
     def _propensity(self, channel: Any) -> Vector:
         rate, one = self._formula(channel), len(self._program.species)
-        factors = channel[["a", "b", "c"]].item()
-        for index, offset in zip(
-            factors, (0, channel["offset_b"], channel["offset_c"]), strict=True
-        ):
+        *factors, offset_b, offset_c = channel[["a", "b", "c", "offset_b", "offset_c"]].item()
+        for index, offset in zip(factors, (0.0, float(offset_b), float(offset_c)), strict=True):
             if index != one:
                 rate = rate * (self._values[index] - offset if offset else self._values[index])
         return rate

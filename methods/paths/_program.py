@@ -37,9 +37,11 @@ Records = Any  # a structured array; inside a kernel, a record's fields are its 
 MOST_FACTORS = 3
 
 
-def fields(ints: str = "", longs: str = "", floats: str = "", flags: str = "") -> np.dtype[Any]:
+def fields(
+    ints: str = "", longs: str = "", floats: str = "", small: str = "", flags: str = ""
+) -> np.dtype[Any]:
     """The type of a record, from the names of its fields of each kind."""
-    kinds = ((floats, "f8"), (longs, "i8"), (ints, "i4"), (flags, "?"))
+    kinds = ((floats, "f8"), (longs, "i8"), (ints, "i4"), (small, "i1"), (flags, "?"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
@@ -47,10 +49,10 @@ def fields(ints: str = "", longs: str = "", floats: str = "", flags: str = "") -
 _LINE = fields("operation to a b c")
 _CHANNEL = fields(
     "begin end result a b c first stop number",
-    floats="offset_b offset_c",
+    small="offset_b offset_c",
     flags="timed counted watched",
 )
-_JUMP = fields(longs="species step")
+_JUMP = fields("species step")
 _SPECIES = fields("first stop", longs="lowest highest", flags="sharp")
 _CONDITION = fields("begin end result first stop", flags="timed counted fires_at_start")
 _ASSIGNMENT = fields("begin end result species")
@@ -70,7 +72,7 @@ class Program(NamedTuple):
     channels: Records
     jumps: Records
     species: Records
-    readers: Ints
+    readers: Any
     timed: Ints
     triggers: Records
     assignments: Records
@@ -121,7 +123,7 @@ def translate(network: Network, target: Expr | None) -> Program:
         _table(channels, _CHANNEL),
         np.array(jumps, _JUMP),
         species,
-        np.fromiter(itertools.chain(range(len(channels)), timed, *readers), np.int64),
+        np.fromiter(itertools.chain(range(len(channels)), timed, *readers), np.int32),
         np.array(timed, np.int64),
         _table(triggers, _CONDITION),
         _table(assignments, _ASSIGNMENT),
@@ -224,8 +226,8 @@ class _Coder:
                 return self.one + 1
             case Call("piecewise", parts):
                 result = self._slot(parts[-1] if len(parts) % 2 else Number(math.nan), smooth)
-                for value, test in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
-                    slots = self._slot(test, False), self._slot(value, smooth), result
+                for piece, test in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
+                    slots = [self._slot(test, False), self._slot(piece, smooth), result]
                     result = self._line("select", *slots)
                 return result
             case Call("factorial", (x,)):

@@ -51,6 +51,16 @@ def _labels(trajectories: int, times: int) -> tuple[Ints, Ints]:
     return np.tile(np.arange(times), trajectories), np.ones(trajectories * times, np.int64)
 
 
+@kernel
+def _count_directly(counts: Ints, least: int, most: int) -> Ints:
+    """One species in a narrow range needs no hashing, which short trajectories would feel."""
+    table = np.zeros((counts.shape[1], most - least + 1), np.int64)
+    for time in range(counts.shape[1]):
+        for trajectory in range(len(counts)):
+            table[time, np.uint64(counts[trajectory, time] - least)] += 1
+    return table
+
+
 class _Histogram(Tally):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -58,6 +68,12 @@ class _Histogram(Tally):
         self._states, self._cells = StateCounter(self._width), StateCounter(1)
 
     def digest(self, records: Ints, arrivals: Floats) -> tuple[Ints, Ints, Ints]:
+        if self._width == 1:
+            least, most = int(records.min()), int(records.max())
+            if most - least < len(records):
+                table = _count_directly(records.reshape(records.shape[:2]), least, most)
+                times, places = np.nonzero(table)
+                return (least + places)[:, None].copy(), times.copy(), table[times, places]
         counter, (times, ones) = StateCounter(self._width), _labels(*records.shape[:2])
         counter.add(records.reshape(-1, self._width), times, ones)
         return counter.contents()

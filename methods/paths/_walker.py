@@ -38,7 +38,7 @@ BEGINNING = -1  # a cause in the journal, where a channel has its number and the
 
 _ENTRY = fields(longs="trajectory cause", floats="time")
 _MOST_ENTRIES_IN_A_STEP = 4
-_WORK_OF_A_STEP = 40
+_WORK_OF_A_STEP = 60
 
 
 class Journal(NamedTuple):

@@ -60,7 +60,7 @@ class Peer(Method):
         network, times = problem.network, np.array(problem.times)
         legs = _legs(times, self.takes_any_grid)
         longest = _mean_jumps(problem, settings) * self.work_of_a_jump(network)
-        work = settings.samples * sum(
+        work: float = settings.samples * sum(
             self.work_of_a_run + longest * times[leg][-1] / times[-1] for leg in legs
         )
         task = f"sampling {settings.samples:,} trajectories with {self.name}"

@@ -58,8 +58,8 @@ def map_shards(
     A shard is a run of blocks. Dask runs it again if its worker dies. ``task`` must pickle.
     """
     with connect(scheduler) as client:
-        import cloudpickle
         from distributed import KilledWorker
+        from distributed.protocol.pickle import dumps
 
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
@@ -70,7 +70,7 @@ def map_shards(
         threads = max(1, sum(client.nthreads().values()))
         shard = block * min(1 + total // (block * threads * _SHARDS_PER_THREAD), _BLOCKS_PER_SHARD)
         # Scattered data would die with its worker; the result of a task can be made again.
-        shared = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
+        shared = client.submit(pickle.loads, dumps(task), pure=False)
         running: deque[Any] = deque()
         try:
             for first in range(0, total, shard):
