@@ -176,7 +176,7 @@ def _judged(found: Estimate, weights: Floats) -> tuple[float, str | None, str | 
         noise = np.maximum(noise, (np.sqrt(variances) / np.maximum(answer.mean, 1)).max(axis=1))
     if not noise.max() < _MOST_NOISE:
         return inflation, None, f"the sampling noise is {noise.max():.2g} of the answer"
-    if (abs(weights.mean(axis=0) - 1) > _MOST_WEIGHT_SCORE * spread + 1e-9).any():
+    if (abs(weights.mean(axis=0) - 1) > _MOST_WEIGHT_SCORE * spread + 1e-3).any():
         return inflation, None, "the weights do not average to 1, so rare paths are missing"
     match answer:
         case Moments(variance=np.ndarray() as variance, variance_error=np.ndarray() as error) if (

@@ -12,14 +12,15 @@ from scipy.special import gammaln, xlogy
 from masterbench.arrays import Complexes, Floats
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
+from masterbench.model import Network
 from masterbench.numerics.streams import Stream, map_blocks, new_stream, uniform
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._action import constants
+from ._action import constants, reaction_order, vertices
 from ._poisson_paths import follow, workspace
 from ._poisson_sde import NOISE, sde_of
-from ._poisson_steps import LANES, WIDTH
+from ._poisson_steps import LANES, TILTED_LANES, WIDTH
 
 T = TypeVar("T")
 
@@ -62,6 +63,9 @@ class Ensemble:
         self._step_work = 1e3 * self._size + 2e3 * len(sde.pairs) + 400 * drift_terms
         self._step_work += 100 * noise_terms + 400
         self.work = 0.0
+        self._tilted = problem.quantity == "distribution" and _makes_pairs(problem.network)
+        if self._tilted:
+            self._gauge = 0.0
 
     def charge(self, work: float, ahead: float = 0.0) -> None:
         self.work += work
@@ -100,11 +104,16 @@ class Ensemble:
         for row, group in enumerate(groups):
             stream = new_stream(np.uint64(self._settings.seed), group)
             state, space = self._start(stream), workspace(self.sde, self._size)
-            how = (self.sde, self._times, self.pace, self._gauge)
+            how = (self.sde, self._times, self.pace, self._gauge, self._tilted)
+            at_start = state[-1, :LANES].copy()
             taken = follow(*how, stream, state, space, record[row], runaways[row], budget)
             if taken > budget:
                 self.charge(0.0, 20 * self._settings.max_work)
             steps += taken
+            if self._tilted:
+                # Each lane counts as a draw from the mixture of plain and tilted paths.
+                logs, share = record[row, :, -1, :LANES], TILTED_LANES / LANES
+                logs[:] = at_start - np.logaddexp(np.log1p(-share), np.log(share) + at_start - logs)
         values = record[..., :LANES] + 1j * record[..., LANES:]
         values = values.transpose(1, 2, 0, 3).reshape(len(self._times), self._size + 1, -1)
         return Paths(values[:, :-1], values[:, -1], runaways.ravel()), steps
@@ -128,6 +137,13 @@ class Ensemble:
             )
             state[-1] += np.r_[peak - 2 * n * np.sin(angle / 2) ** 2, n * (np.sin(angle) - angle)]
         return state
+
+
+def _makes_pairs(network: Network) -> bool:
+    """Whether pairs enter a first-order network, and make all the noise within a species."""
+    own = [f for legs, f in vertices(network).items() if len(legs) == 1 and legs[0][1] == 2]
+    steady = not any(summand.powers for polynomial in own for summand in polynomial)
+    return bool(own) and steady and reaction_order(network) <= 1
 
 
 @kernel

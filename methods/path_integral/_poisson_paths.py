@@ -30,6 +30,7 @@ def follow(
     times: Floats,
     pace: float,
     gauge: float,
+    tilted: bool,
     stream: Stream,
     state: Floats,
     space: tuple[Floats, Floats, Floats, Floats],
@@ -72,7 +73,17 @@ def follow(
                     continue
                 first, pair = NOISE * size + ROWS_OF_A_PAIR * part, (pairs[part, 0], pairs[part, 1])
                 noise_step(
-                    terms, first, pair, x, log_weight, rates[1], step, gauge, stream, scratch
+                    terms,
+                    first,
+                    pair,
+                    x,
+                    log_weight,
+                    rates[1],
+                    step,
+                    gauge,
+                    tilted,
+                    stream,
+                    scratch,
                 )
             now = stop if step >= stop - now else now + step
             if gauge == 0:

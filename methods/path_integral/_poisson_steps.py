@@ -17,6 +17,7 @@ from ._poisson_sde import ROWS_OF_A_PAIR, Terms
 
 LANES = 64
 WIDTH = 2 * LANES
+TILTED_LANES = 16
 # Constant offsets into one scratch array let the loops vectorise. The rows of a pair come first.
 _COVARIANCE, _BY_X, _BY_Y, _BY_BOTH, _LOSS_X, _LOSS_Y = range(0, ROWS_OF_A_PAIR * WIDTH, WIDTH)
 _X, _Y, _DRAWN, _COST, _PRODUCT = range(_LOSS_Y + WIDTH, _LOSS_Y + 6 * WIDTH, WIDTH)
@@ -109,6 +110,7 @@ def noise_step(
     rates: Floats,
     step: float,
     gauge: float,
+    tilted: bool,
     stream: Stream,
     s: Floats,
 ) -> None:
@@ -123,6 +125,8 @@ def noise_step(
     if own:
         _own_noise(s, step, gauge * step)
         _keep_real(s, step, stream)
+        if tilted:
+            _tilt(s, step)
     else:
         _shared_noise(s, step, gauge * step)
     for lane in range(WIDTH):
@@ -160,6 +164,20 @@ def _shared_noise(s: Floats, step: float, pull: float) -> None:
         _put(s, _X + lane, x + u * (width + by_x * u))
         _put(s, _Y + lane, y + v * (width + by_y * v))
         _put(s, _COST + lane, a * v + b * drawn)
+
+
+@kernel(inline=True, _nrt=False)
+def _tilt(s: Floats, step: float) -> None:
+    """Send some lanes where exp(-2 x), and so the parity of the count, has its weight.
+
+    For noise that depends on no field. The cost of every lane is the log of the ratio
+    of the tilted density to the plain one.
+    """
+    for lane in range(LANES):
+        variance = max(s[_COVARIANCE + lane], 0.0) * step
+        if lane < TILTED_LANES:
+            s[_X + lane] -= 2 * variance
+        s[_COST + lane] = -2 * (s[_X + lane] - s[_Y + lane] + variance)
 
 
 @kernel(inline=True, _nrt=False)

@@ -88,11 +88,19 @@ def test_third_order_is_marked_as_a_truncation_unless_it_cannot_matter():
 
 
 @pytest.mark.parametrize("method", ["feynman-kac", "gauge-poisson"])
-@pytest.mark.parametrize("decay", [0, 1e-3])
-def test_a_law_that_misses_its_parity_is_refused(method, decay):
-    network = Network({"A": 0}, [Reaction("0 -> 2 A", 60), Reaction("A -> 0", decay)])
+def test_pairs_leave_the_odd_counts_empty(method):
+    problem = mb.pose(Network({"A": 0}, [Reaction("0 -> 2 A", "60 * t")]), times=1)
+    law = mb.answer_with(method, problem)
+    counts = law.states[:, 0]
+    wanted = stats.poisson.pmf(counts / 2, 30)
+    assert law.limit is None
+    assert abs(law.probabilities[0] - wanted).sum() < 0.04
+
+
+def test_a_law_that_misses_its_parity_is_refused():
+    network = Network({"A": 0}, [Reaction("0 -> 2 A", 60), Reaction("A -> 2 A", 1e-3)])
     with pytest.raises(mb.SolveError, match="even and odd"):
-        mb.answer_with(method, mb.pose(network, times=1))
+        mb.answer_with("feynman-kac", mb.pose(network, times=1))
 
 
 def test_explosion_is_no_answer():
