@@ -19,6 +19,8 @@ from ._mesh import Line, Mesh, deposit
 OUTWARDS = np.array([-1.0, 1.0])
 ETERNITY = 1e12
 _DISTANCES = 2.0 ** (np.arange(-2400, 1600) / 16)
+_STIFFEST = 1e9
+_BARRIER = 50.0
 _FAR = 1e25
 _SCALES_APART = 4.0
 
@@ -71,7 +73,8 @@ class Axis:
 
     def level(self, x: float) -> float:
         """s at one point, which may lie on a wall."""
-        return float(self.stretch(np.clip(x, self._table[0], self._table[-1]))[0])
+        level = self.stretch(np.clip(x, self._table[0], self._table[-1]))[0]
+        return float(np.clip(level, self.ends[0], self.ends[1]))
 
     def position(self, s: Floats) -> Floats:
         x = np.interp(s, self._levels, self._table)
@@ -95,11 +98,39 @@ class Stretched:
         meter.add(STEP_COST * len(seen.edges))
         require_spread(seen, times)
         self.axis = axis = Axis(process, seen, marks, bool(times))
+        if times:
+            axis.ends = self._short_of_walls(times[-1])
         swept = np.array([axis.level(seen.least.min()), axis.level(seen.most.max())])
+        self.sealed = np.array([bool(times) and self._seal(side, swept[side]) for side in (0, 1)])
+        self.extent = max(float(seen.most.max() - seen.least.min()), 1e-300)
         self.window = (swept + 5 * OUTWARDS).clip(*axis.ends)
         walls = np.array(process.walls)
         drift = process.coefficients(process.moments_in_time[:, None], np.nan_to_num(walls))[0]
         self.reflects: Bools = np.isfinite(walls) & (OUTWARDS * drift < 0).any(axis=0)
+
+    def _short_of_walls(self, horizon: float) -> Floats:
+        """The ends of the axis, less the layer at a wall whose rates would swamp all others."""
+        s = np.linspace(self.axis.ends[0], self.axis.ends[1], 4000)
+        x, process = self.axis.position(s), self.process
+        variance = process.coefficients(process.moments_in_time[:, None], x)[1].max(axis=0)
+        gaps = np.minimum(x - process.walls[0], process.walls[1] - x)
+        usable = s[np.sqrt(abs(variance) * horizon / _STIFFEST) <= gaps]
+        return np.asarray(usable[[0, -1]])
+
+    def _seal(self, side: int, origin: float) -> bool:
+        """End the axis where the drift has built a barrier that no path climbs, if it does.
+
+        Further out the drift dwarfs the noise, and centred differences would oscillate.
+        """
+        s = origin + (self.axis.ends[side] - origin) * np.linspace(0, 1, 2000) ** 3
+        x, process = self.axis.position(s), self.process
+        drift, variance = process.coefficients(process.moments_in_time[:, None], x)
+        with np.errstate(all="ignore"):
+            climbs = np.cumsum((-2 * drift[:, :-1] / variance[:, :-1] * np.diff(x)).min(axis=0))
+        if not (high := climbs > _BARRIER).any() or abs(process.walls[side]) < _FAR:
+            return False
+        self.axis.ends[side] = s[1 + high.argmax()]
+        return True
 
     def mesh(self, s: Floats, width: int, frozen: Bools, fitted: bool = False) -> Mesh:
         """Ito's formula carries the drift and the variance over to s."""

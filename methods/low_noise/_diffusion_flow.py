@@ -62,9 +62,7 @@ class DiffusionFlow(Stretched):
             )
             answer = warned(answer, "edge", message)
         if lost > self.tol:
-            message = (
-                f"the tails are too heavy for the grid, which misses about {lost:.1g} of the answer"
-            )
+            message = f"the grid stops short in a tail, and misses about {lost:.1g} of the answer"
             answer = warned(answer, "resolution", message)
         if gaps[-1] > self.tol:
             message = (
@@ -87,7 +85,8 @@ class DiffusionFlow(Stretched):
             leaks = ((abs(solved.atoms) + rims) * self._weights(solved)).max(axis=0)
             # What a wall absorbs does not shrink with a wider window.
             absorbed = np.isfinite(self.process.walls) & (abs(leaks / before - 1) < 1e-4)
-            leaks, before = np.where(absorbed, 0.0, leaks), leaks
+            sealed = self.sealed & (window == self.axis.ends)
+            leaks, before = np.where(absorbed | sealed, 0.0, leaks), leaks
             leaky = (leaks > max(self.tol / 30, 1e-12)) & (window != self.axis.ends)
             if not leaky.any():
                 break
@@ -115,6 +114,9 @@ class DiffusionFlow(Stretched):
         frozen[[0, -1]] = ~self.reflects
         tolerance = max(self.tol / 100, 1e-13)
         mesh, times = self.mesh(s, _WIDTH, frozen), self.problem.times
+        if not self._wants_law:
+            gaps = (self.axis.position(s) - self.process.start) / self.extent
+            mesh = replace(mesh, weights=1 + gaps**2)
         masses = evolve(mesh, self.start(s), times, self.process.formulas, tolerance, self.meter)
         return _Solved(s, np.where(frozen, 0.0, masses) / step, (masses * frozen)[:, [0, -1]])
 

@@ -116,11 +116,12 @@ class _Propagator:
             self._factors = self._meter.factorise(shifted, self._mesh)
         basis = np.empty((_MOST_VECTORS + 1, len(mass)))
         upper = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
-        norm, before = np.linalg.norm(mass), mass * np.inf
-        basis[0] = mass / norm
+        weights = self._mesh.weights
+        norm, before = np.linalg.norm(mass * weights), mass * np.inf
+        basis[0] = mass * weights / norm
         for size in range(1, _MOST_VECTORS + 1):
             self._meter.add(3e4 + 2 * self._factors.nnz + 2 * size * len(mass))
-            vector = self._factors.solve(basis[size - 1])
+            vector = self._factors.solve(basis[size - 1] / weights) * weights
             for _ in range(2):
                 overlaps = basis[:size] @ vector
                 vector -= overlaps @ basis[:size]
@@ -129,9 +130,10 @@ class _Propagator:
             if size % 5 == 0 or rest < 1e-15:
                 small = (np.eye(size) - np.linalg.pinv(upper[:size, :size], 0)) / self._shift
                 later = norm * linalg.expm(length * small)[:, 0] @ basis[:size]
-                close = rest < 1e-15 or abs(later - before).sum() <= self._tolerance
-                if close and abs(later.sum() - mass.sum()) < 1e-3:
-                    return later * (mass.sum() / later.sum()), size
+                allowed, total = self._tolerance * abs(later).sum(), (later / weights).sum()
+                close = rest < 1e-15 or abs(later - before).sum() <= allowed
+                if close and abs(total - mass.sum()) < 1e-3:
+                    return later / weights * (mass.sum() / total), size
                 before = later
             basis[size] = vector / max(rest, 1e-300)
         return None, _MOST_VECTORS
@@ -180,7 +182,7 @@ def _solver(
         meter.add(100 * mesh.size**1.5)
         return mesh.matrix(inside(time, begin, end))
 
-    common = {"rtol": tol, "atol": tol / mesh.size, "max_step": (end - begin) / 4}
+    common = {"rtol": tol, "atol": tol / mesh.size / mesh.weights, "max_step": (end - begin) / 4}
     if mesh.bandwidth <= _WIDEST_BAND:
         band = min(mesh.bandwidth, mesh.size - 1)
         return integrate.LSODA(flow, begin, mass, end, lband=band, uband=band, **common)

@@ -36,7 +36,8 @@ class Mesh:
     """``moments(t)`` is indexed by line, power - 1 and node, with the grid's step as the unit.
 
     Nothing leaves a ``frozen`` node. ``fitted`` chooses the rates of Scharfetter and Gummel,
-    which get the exponent of a steep stationary law right.
+    which get the exponent of a steep stationary law right. Errors in time count ``weights``
+    times as much at each node.
     """
 
     lines: Sequence[Line]
@@ -44,6 +45,7 @@ class Mesh:
     frozen: Bools
     order: int = 2
     fitted: bool = False
+    weights: Floats | float = 1.0
 
     @property
     def size(self) -> int:

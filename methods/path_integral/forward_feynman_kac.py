@@ -8,7 +8,7 @@ import numpy as np
 from masterbench.answer import Density
 from masterbench.arrays import Floats
 from masterbench.claims import Claim, Unbiased
-from masterbench.errors import InputError
+from masterbench.errors import InputError, NotApplicableError, SolveError
 from masterbench.method import Method
 from masterbench.numerics.diffusions import AT_WALL, Process, require_spread, why_no_density
 from masterbench.numerics.pilot import Survey
@@ -65,6 +65,10 @@ class ForwardFeynmanKac(Method):
         process = Process(problem.diffusion, times[-1])
         seen = process.survey(times)
         require_spread(seen, times)
+        if process.jumps(process.drift + process.variance.derivative(process.x), seen):
+            raise NotApplicableError(
+                "the weight needs a drift without jumps and a variance without kinks"
+            )
         grid, ranges = _grid(process, seen, settings)
         pin = Pin(process)
         plans = [Backward(process, seen, pin, time, grid, settings.samples) for time in times]
@@ -82,6 +86,9 @@ class ForwardFeynmanKac(Method):
         unseen = used * (2 * typical / samples) ** 2
         errors = np.sqrt((squares - density**2).clip(0) / max(samples - 1, 1) + unseen)
         effective = samples * (density.sum(axis=1) / (np.sqrt(squares).sum(axis=1) + 1e-300)) ** 2
+        if not effective.min() > 0:
+            message = f"no path returns from t = {times[effective.argmin()]:g} to the start"
+            raise SolveError(f"{message}; use fokker-planck", limit="weights")
         doubts: dict[str | None, str] = {}
         if effective.min() < _FEWEST_EFFECTIVE:
             doubts["weights"] = (

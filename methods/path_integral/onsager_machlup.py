@@ -10,12 +10,12 @@ from scipy.interpolate import make_interp_spline
 from masterbench.answer import Density
 from masterbench.arrays import Floats
 from masterbench.claims import Claim, StepOrder
-from masterbench.errors import SolveError
+from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Method
 from masterbench.numerics.diffusions import AT_WALL, Process, require_spread, why_no_density
 from masterbench.numerics.pilot import STEP_COST, Survey
 from masterbench.problem import Problem
-from masterbench.settings import Option, Settings
+from masterbench.settings import DEFAULT_TOL, Option, Settings
 
 from ._lamperti import Chart, Lamperti
 from ._transfer import Action, Transfer, most_probable_path
@@ -69,11 +69,15 @@ class OnsagerMachlup(Method):
         process = Process(problem.diffusion, problem.times[-1])
         seen = process.survey(problem.times)
         require_spread(seen, problem.times)
+        if process.jumps(process.variance.derivative(process.x), seen):
+            raise NotApplicableError("the action needs a variance without kinks or jumps")
+        if settings.options["kappa"] and process.jumps(process.drift, seen):
+            raise NotApplicableError("a drift that jumps has no Jacobian term; set kappa=0")
         integral = _Integral(Lamperti(process), seen, settings)
         curves = [
             integral.at(time, stop) for time, stop in zip(problem.times, seen.stops, strict=True)
         ]
-        details: dict[str, Any] = {"slices": integral.slices}
+        details: dict[str, Any] = {"slices": integral.slices, "estimated_error": integral.gap}
         if (end := settings.options["end"]) is not None:
             path = most_probable_path(
                 problem.diffusion, problem.times[-1], end, kappa=settings.options["kappa"]
@@ -87,7 +91,7 @@ class OnsagerMachlup(Method):
         if integral.on_wall > 1e-3:
             message = f"{AT_WALL}, so the density near it is not to be trusted"
             return replace(answer, limit="edge", warnings=(message,))
-        if integral.gap > settings.tol:
+        if integral.gap > max(settings.tol, DEFAULT_TOL):
             message = f"more slices still change the density by {integral.gap:.1g}, above tol"
             return replace(answer, limit="resolution", warnings=(message,))
         return answer

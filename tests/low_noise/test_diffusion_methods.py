@@ -117,6 +117,21 @@ def test_fokker_planck_counts_the_mass_that_walls_absorb():
     assert passage.mean_time == pytest.approx(2 * (special.entr(0.3) + special.entr(0.7)), 1e-6)
 
 
+def test_fokker_planck_warns_of_a_density_that_is_infinite_at_a_wall():
+    answer = solve("fokker-planck", Diffusion(drift=0.2, variance="x", start=0.3), "moments", [3])
+    assert answer.limit == "resolution"
+    assert answer.mean[0, 0] == pytest.approx(0.9, 1e-3)
+
+
+def test_two_methods_agree_between_steep_walls():
+    model = Diffusion(drift="x - x^3", variance=0.3, start=-1)
+    grid, slices = (
+        solve(name, model, "moments", [3]) for name in ("fokker-planck", "onsager-machlup")
+    )
+    assert not grid.warnings
+    np.testing.assert_allclose([grid.mean, grid.variance], [slices.mean, slices.variance], 1e-7)
+
+
 def test_fokker_planck_integrates_an_indicator_to_tol():
     value = solve("fokker-planck", BENT, "observable", observable="x > 1").value[0]
     assert value == pytest.approx(integrate.quad(bent, 1, np.inf)[0], abs=1e-8)
@@ -164,3 +179,23 @@ def test_a_passage_that_is_certain_but_endless_and_one_that_is_not_certain():
 def test_a_point_has_no_density(method):
     with pytest.raises(NotApplicableError, match="no density"):
         solve(method, BENT, times=[0, 1])
+
+
+@pytest.mark.parametrize(
+    ("drift", "variance", "start", "mean", "square"),
+    [
+        ("0", "x^2", 100, 100, 1e4 * math.exp(3)),
+        ("1", "x", 0, 3, 13.5),
+    ],
+)
+def test_moments_with_heavy_tails_or_mass_at_a_wall(drift, variance, start, mean, square):
+    model = Diffusion(drift=drift, variance=variance, start=start)
+    answer = solve("fokker-planck", model, "moments", [3])
+    assert answer.mean[0, 0] == pytest.approx(mean, 1e-7)
+    assert answer.variance[0, 0] == pytest.approx(square - mean**2, 1e-7)
+
+
+@pytest.mark.parametrize("method", ["onsager-machlup", "forward-feynman-kac"])
+def test_a_drift_that_jumps_is_refused_where_its_slope_is_needed(method):
+    with pytest.raises(NotApplicableError, match="jumps"):
+        solve(method, Diffusion(drift="-sign(x)", variance=1, start=0.5))

@@ -15,7 +15,7 @@ from masterbench.model.expression import Number
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from .formulas import Formula, Graph
+from .formulas import STEPWISE, Formula, Graph, parts_of
 from .pilot import Survey, steps_for, survey
 from .sde import Noise, Sde, paths
 from .streams import Stream
@@ -99,6 +99,13 @@ class Process:
     def touches_wall(self, least: float, most: float) -> bool:
         """Whether positions from ``least`` to ``most`` include a wall, other than the start."""
         return any(x in self.walls and x != self.start for x in (least, most))
+
+    def jumps(self, formula: Formula, seen: Survey) -> bool:
+        """Whether a formula switches branch in x, anywhere that a survey's paths went."""
+        steps = [part for part in parts_of([formula]) if part.operation in STEPWISE]
+        points = np.linspace(seen.least.min(), seen.most.max(), 1001)[1:-1]
+        values = Tape([self.graph.time, self.x], steps)(self.moments_in_time[:, None], points)
+        return bool(np.ptp(values, axis=-1).any())
 
     def probes(self, side: float) -> Floats:
         """Points ever further from the start on one side, with 0 if it lies there."""
