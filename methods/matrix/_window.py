@@ -69,8 +69,8 @@ class Chain:
 
     def room(self, max_states: int) -> int:
         """The limit of states: lower if one takes the memory of many species and reactions."""
-        columns: int = max(sum(self.changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
-        return max(1, max_states * _COLUMNS_OF_A_PLAIN_STATE // columns)
+        columns = max(sum(self.changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
+        return int(max(1, max_states * _COLUMNS_OF_A_PLAIN_STATE // columns))
 
     def landing(self, states: Ints, channels: Ints | int) -> Ints:
         """Where the jumps end, once the events that they set off have run."""
