@@ -50,15 +50,17 @@ def _at_extinction(landscape: Landscape, shape: Shape) -> Outlet | None:
     network, line = landscape.network, landscape.line
     if landscape.edge or network.propensities(np.zeros((1, 1), dtype=np.int64)).any():
         return None
-    jumps, tiny = line.rates.jumps[:, 0], np.array([1e-9])
+    jumps = line.rates.jumps[:, 0]
     linear = line.rates(np.zeros((1, 1))).slopes[:, 0, 0]
     if not (np.isfinite(linear).all() and (linear >= 0).all() and linear[jumps > 0].any()):
         return None
     if linear[jumps < 0].any():
-        momentum, slope, _ = line(tiny)
-        if linear[jumps < -1].any() or not abs(slope[0]) * _LEAST_LINEAR_RANGE < 1:
+        slope = abs(line(np.array([1e-3])).slope[0])
+        if linear[jumps < -1].any() or not slope * _LEAST_LINEAR_RANGE < 1:
             return None
-        decay = math.exp(momentum[0])
+        # Any closer to 0, the change of p with the count is lost in rounding.
+        tiny = np.array([1e-7 / max(slope, 1 / landscape.wells[0].count)])
+        decay = math.exp(line(tiny / 2).momentum[0])
         drain = abs(float(linear @ (jumps * decay**jumps)))
     else:
         # The last particles vanish together, in the reaction k A -> 0 of the lowest order.
@@ -71,6 +73,7 @@ def _at_extinction(landscape: Landscape, shape: Shape) -> Outlet | None:
         tiny, decay = np.array([1e-40]), 0.0
         drain = landscape.spacing * linear.sum() * math.sqrt(min(orders))
     log_current = float(shape(tiny)[0]) + math.log(tiny[0] * drain)
+    log_current += tiny[0] * math.log(decay or 1.0)
     return Outlet(log_current, decay) if math.isfinite(log_current) else None
 
 

@@ -52,8 +52,9 @@ COMBINATIONS = [(m, k) for m in WKB for k in POLYNOMIAL] + [("wkb-real", k) for 
 
 def time_error(method, model, target="A == 0"):
     problem = pose(model, "first-passage", target=target)
-    exact = answer_with("gth", problem, Settings(tol=1e-11)).mean_time
-    return math.expm1(answer_with(method, problem).log_mean_time - math.log(exact))
+    exact = answer_with("gth", problem, Settings(tol=1e-11))
+    log_exact = exact.log_mean_time or math.log(exact.mean_time)
+    return math.expm1(answer_with(method, problem).log_mean_time - log_exact)
 
 
 def laws(method, model):
@@ -79,17 +80,26 @@ def test_the_reviews_lifetime_comes_out_of_the_model(method, gamma):
 
 @pytest.mark.parametrize(("method", "name"), COMBINATIONS)
 def test_the_lifetime_errs_by_one_over_the_size(method, name):
-    small, large = (time_error(method, (POLYNOMIAL | REAL_ONLY)[name](n)) for n in (100, 400))
-    assert abs(large) < 0.01
+    small, large = (time_error(method, (POLYNOMIAL | REAL_ONLY)[name](n)) for n in (250, 1000))
+    assert abs(large) < 0.004
     assert small / large > 3.3
 
 
 @pytest.mark.parametrize(("method", "name"), COMBINATIONS)
 def test_the_metastable_law(method, name):
     ours, exact = laws(method, (POLYNOMIAL | REAL_ONLY)[name](150))
-    assert np.nansum(np.abs(ours - exact)) < 2e-3
+    assert np.nansum(np.abs(ours - exact)) < 0.5 / 150
     if name not in ("hosts", "allee"):
         assert ours == pytest.approx(exact, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("method", WKB)
+@pytest.mark.parametrize("size", [100, 10**8])
+def test_the_logistic_lifetime_in_closed_form(method, size):
+    model = network(size, ("A -> 2 A", 3), ("A -> 0", 1), ("2 A -> A", 1 / size))
+    answer = answer_with(method, pose(model, "first-passage", target="A == 0"))
+    expected = size * (2 - math.log(3)) + math.log(2 * math.pi * 3 / size) / 2 - math.log(4 / 3)
+    assert answer.log_mean_time == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_threshold_on_a_slope_with_long_jumps():

@@ -83,6 +83,6 @@ def test_the_reviews_figures(tmp_path):
     assert empty["value"].item() == pytest.approx(4 / math.e**2)
     five = tables["backward-paths"].query("time == 0.1 and count == 5")
     assert five["value"].tolist() == pytest.approx([0.215383699, 0.175210539, 0.216528222])
-    for figure in REVIEW_FIGURES[:-1]:
+    for figure in REVIEW_FIGURES:
         figure.plot(tables[figure.name], path := tmp_path / f"{figure.name}.svg")
         assert path.stat().st_size > 5000

@@ -88,7 +88,7 @@ def test_every_count_is_found_where_the_review_lost_the_root():
 
 def test_the_riccati_correction_is_the_limit_of_the_discrete_determinant():
     network = Network({"A": Poisson(30)}, [Reaction("2 A -> 0", 0.02), Reaction("A -> 2 A", 0.5)])
-    n, slices = 12, 4000
+    n, slices = 36, 4000
     times, _, momenta, x = get_method(BACKWARD).trace(pose(network, times=1), (n,)).T
     grid = (np.arange(slices) + 0.5) / slices
     q, middle = np.interp(grid, times, np.exp(momenta)), np.interp(grid, times, x)
