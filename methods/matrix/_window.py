@@ -111,7 +111,7 @@ class Window:
     def most_arrivals(self) -> int:
         """A bound on the jumps into one state."""
         if self.chain.events is None:
-            return self.rates.shape[1]
+            return len(self.chain.channels)
         return int(np.bincount(self.targets[self.targets >= 0], minlength=1).max())
 
     @cached_property
