@@ -30,9 +30,9 @@ def stationary_paths() -> None:
             seconds = time.process_time() - begun
             bulk, deep = (measure(law, exact, floor) for floor in (1e-30, 1e-100))
             print(
-                f"  t = {end:<5} {method} {options}: {bulk.error:.3g} {law.probabilities.sum():.6f} "
-                f"{bulk.tail_log_error:.2g} {deep.tail_log_error:.3g} "
-                f"({len(law.states)} states, {seconds:.2f} s)"
+                f"  t = {end:<5} {method} {options}: {bulk.error:.3g} "
+                f"{law.probabilities.sum():.6f} {bulk.tail_log_error:.2g} "
+                f"{deep.tail_log_error:.3g} ({len(law.states)} states, {seconds:.2f} s)"
             )
 
 

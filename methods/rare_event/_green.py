@@ -58,7 +58,8 @@ def log_extinction_time(
         work += pieces.sum() * _PANEL_WORK
         settings.require_work(2 * work, "the Green's function", "use wkb-momentum")
         cuts = [
-            np.linspace(*edges[i : i + 2], int(n), endpoint=False) for i, n in enumerate(pieces)
+            np.linspace(edges[i], edges[i + 1], int(n), endpoint=False)
+            for i, n in enumerate(pieces)
         ]
         finer = _integrated(operator, approach, np.concatenate([*cuts, [1.0]]))
         if math.isnan(finer):
@@ -76,7 +77,7 @@ def _radau() -> tuple[Floats, Floats, Floats]:
     nodes[-1] = 1.0
     basis = np.linalg.inv(legendre.legvander(nodes, _STAGES - 1))
     integrals = legendre.legval(nodes, legendre.legint(basis, lbnd=-1)).T / 2
-    return (nodes + 1) / 2, integrals[-1], np.linalg.inv(integrals)
+    return (nodes + 1) / 2, integrals[-1], np.linalg.inv(integrals).astype(np.float64)
 
 
 def _integrated(operator: SecondOrder, approach: Approach, edges: Floats) -> float:

@@ -62,7 +62,7 @@ class Approach:
 
     def in_target(self, counts: Ints) -> Bools:
         if self._target is None:
-            return counts == 0
+            return np.asarray(counts == 0)
         return np.asarray(self.network.evaluate(self._target, counts[:, None]) != 0)
 
     def _edge(self) -> tuple[int, int]:
@@ -95,7 +95,7 @@ class Landscape(Approach):
         super().__init__(problem)
         self.line = ActivationLine(rates)
         points = self.line.fixed_points(self.highest)[:: self.away]
-        points = [point for point in points if self.distance(point.count) > 0]
+        points = [point for point in points if self.distance(point.position) > 0]
         self.wells = [point for point in points if point.curvature > 0]
         self.saddles = [point for point in points if point.curvature < 0]
         if not self.wells:

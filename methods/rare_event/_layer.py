@@ -35,13 +35,13 @@ def outlet(landscape: Landscape, shape: Shape) -> Outlet:
     """For a target that lies uphill; ``shape`` is the log of the WKB density."""
     if found := _at_extinction(landscape, shape):
         return found
-    sites = layer_sites(landscape, landscape.wells[0].count)
+    sites = layer_sites(landscape, landscape.wells[0].position)
     logs = shape(sites.astype(np.float64)) + math.log(landscape.spacing)
     jumps, rates = _rates(landscape, sites[:1])
     if landscape.edge == 0:
         decay = rates[jumps < 0].sum() / rates[jumps > 0].sum() if rates[jumps > 0].any() else 0.0
     else:
-        decay = math.exp(landscape.away * landscape.line(sites[:1] * 1.0).momentum[0])
+        decay = math.exp(landscape.away * landscape.line(sites[:1].astype(np.float64)).momentum[0])
     return Outlet(matched(landscape, sites, logs)[0], min(float(np.nan_to_num(decay)), 0.999))
 
 
@@ -59,7 +59,7 @@ def _at_extinction(landscape: Landscape, shape: Shape) -> Outlet | None:
         if linear[jumps < -1].any() or not slope * _LEAST_LINEAR_RANGE < 1:
             return None
         # Any closer to 0, the change of p with the count is lost in rounding.
-        tiny = np.array([1e-7 / max(slope, 1 / landscape.wells[0].count)])
+        tiny = np.array([1e-7 / max(slope, 1 / landscape.wells[0].position)])
         decay = math.exp(line(tiny / 2).momentum[0])
         drain = abs(float(linear @ (jumps * decay**jumps)))
     else:

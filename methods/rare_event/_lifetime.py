@@ -27,7 +27,7 @@ _CLEAR_WIDTHS = 2.5
 class Barrier(NamedTuple):
     """``log_current`` is for the unnormalised law. The start has a ``share`` of it to cross."""
 
-    count: float
+    position: float
     log_current: float
     share: float
 
@@ -52,7 +52,7 @@ def barriers(landscape: Landscape, shape: Shape) -> list[Barrier]:
 
 
 def log_mass(well: FixedPoint, shape: Shape) -> float:
-    return float(shape(np.array([well.count]))[0]) + math.log(math.tau / well.curvature) / 2
+    return float(shape(np.array([well.position]))[0]) + math.log(math.tau / well.curvature) / 2
 
 
 def lifetime(landscape: Landscape, shape: Shape) -> FirstPassage:
@@ -62,7 +62,7 @@ def lifetime(landscape: Landscape, shape: Shape) -> FirstPassage:
         for barrier in barriers(landscape, shape)
         for well in landscape.wells
         if barrier.share > _LEAST_SHARE
-        and landscape.distance(well.count) > landscape.distance(barrier.count)
+        and landscape.distance(well.position) > landscape.distance(barrier.position)
     ]
     if not crossings:
         raise SolveError(
@@ -71,8 +71,8 @@ def lifetime(landscape: Landscape, shape: Shape) -> FirstPassage:
         )
     log_time = float(logsumexp([crossing[0] for crossing in crossings]))
     _, barrier, well = max(crossings)
-    height, doubts = judged(landscape, barrier.count, well)
-    if barrier.count != landscape.edge and barrier.share < 0.98:
+    height, doubts = judged(landscape, barrier.position, well)
+    if barrier.position != landscape.edge and barrier.share < 0.98:
         doubts += (
             "the start or the target lies on the barrier, where the error falls more slowly",
         )
@@ -81,24 +81,26 @@ def lifetime(landscape: Landscape, shape: Shape) -> FirstPassage:
         log_mean_time=log_time,
         limit="low-barrier" if doubts else None,
         warnings=doubts,
-        details={"action": height, "well": well.count, "barrier_at": barrier.count},
+        details={"action": height, "well": well.position, "barrier_at": barrier.position},
     )
 
 
 def judged(landscape: Landscape, top: float, well: FixedPoint) -> tuple[float, tuple[str, ...]]:
     """The action from the well to the top of a barrier, and the reasons not to trust WKB."""
     ends = np.array([max(top, 1e-9), top + landscape.step])
-    actions = integral(lambda counts: landscape.line(counts).momentum, well.count, ends.clip(1e-9))
+    actions = integral(
+        lambda counts: landscape.line(counts).momentum, well.position, ends.clip(1e-9)
+    )
     height, doubts = float(np.fmax(*np.nan_to_num(actions))), []
     if height < LOW_BARRIER:
         doubts.append(
             f"the barrier is too low to trust: its action is {height:.2g}, and WKB errs by about "
             "one over that; gth is exact"
         )
-    room = min(well.count, landscape.highest - well.count) * math.sqrt(well.curvature)
+    room = min(well.position, landscape.highest - well.position) * math.sqrt(well.curvature)
     if room < _CLEAR_WIDTHS and not doubts:
         doubts.append(
-            f"the well at {well.count:.3g} is too close to an edge of the counts to trust: "
+            f"the well at {well.position:.3g} is too close to an edge of the counts to trust: "
             f"{room:.2g} of its widths; gth is exact"
         )
     return height, tuple(doubts)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from masterbench.answer import Distribution
-from masterbench.arrays import Floats
+from masterbench.arrays import Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
 from masterbench.settings import Settings
@@ -66,12 +66,12 @@ def lowest_mode(approach: Approach, operator: SecondOrder, settings: Settings) -
     )
 
 
-def _recurrence(approach: Approach, operator: SecondOrder, size: int) -> tuple[Floats, Floats]:
+def _recurrence(approach: Approach, operator: SecondOrder, size: int) -> tuple[Ints, Floats]:
     """The counts, and in each row the factors of the next term, of its own and of earlier ones."""
     counts, spacing = approach.sites(size), approach.spacing
     width = max(len(operator.first.coef) + 1, len(operator.second.coef))
     first, second = (
-        np.pad(part.coef, (lead, width - lead - len(part.coef)))
+        np.pad(part.coef.astype(np.float64), (lead, width - lead - len(part.coef)))
         for part, lead in ((operator.first, 1), (operator.second, 0))
     )
     # Column j holds the factor of the term n + 1 - j in the equation of the power n - 1.

@@ -39,12 +39,12 @@ def metastable_law(
     if landscape.saddles:
         logs = _over_the_saddle(landscape, counts.astype(np.float64), logs, barrier.log_current)
     if counts[0] == landscape.edge + landscape.step:
-        sites = layer_sites(landscape, (landscape.saddles or landscape.wells)[0].count)
+        sites = layer_sites(landscape, (landscape.saddles or landscape.wells)[0].position)
         logs[: len(sites)] = matched(landscape, sites, logs[: len(sites)])[1]
     counts, logs = _to_the_top(landscape, counts, logs, mass, balance_top)
     lost = np.isnan(logs)
     logs -= logsumexp(logs[~lost])
-    height, doubts = judged(landscape, barrier.count, well)
+    height, doubts = judged(landscape, barrier.position, well)
     limit = "low-barrier" if doubts else None
     if lost.any():
         named = name_states(network, counts[lost, None])
@@ -69,10 +69,10 @@ def _counts(landscape: Landscape, shape: Shape, mass: float, settings: Settings)
         outside = ~(shape(counts) - mass > _DEPTH)
         return float(counts[np.argmax(outside) if outside.any() else -1])
 
-    top = end(np.minimum(well.count + reach, landscape.highest))
+    top = end(np.minimum(well.position + reach, landscape.highest))
     bottom = first
-    if well.count - first > _LISTED_TO_THE_EDGE * spacing:
-        bottom += int(end(np.maximum(well.count - reach, first)) - first) // spacing * spacing
+    if well.position - first > _LISTED_TO_THE_EDGE * spacing:
+        bottom += int(end(np.maximum(well.position - reach, first)) - first) // spacing * spacing
     size = (top - bottom) / spacing
     if size > settings.max_states:
         raise SolveError(
@@ -86,10 +86,10 @@ def _counts(landscape: Landscape, shape: Shape, mass: float, settings: Settings)
 
 def _over_the_saddle(landscape: Landscape, counts: Floats, logs: Floats, current: float) -> Floats:
     """Across the saddle the law turns, by an error function, into the current over the drift."""
-    line, top = landscape.line, landscape.saddles[0].count
+    line, top = landscape.line, landscape.saddles[0].position
     drop = -integral(lambda n: line(n).momentum, top, counts)
     depth = np.sqrt(2 * np.abs(np.nan_to_num(drop)))
-    past, behind = counts < top - 1e-3, counts > landscape.wells[0].count
+    past, behind = counts < top - 1e-3, counts > landscape.wells[0].position
     logs = logs + np.where(behind, 0.0, log_ndtr(depth))
     mills = np.where(
         np.isnan(drop), 1.0, math.sqrt(math.pi / 2) * depth * erfcx(depth / math.sqrt(2))

@@ -140,7 +140,7 @@ def _with_doubts(problem: Problem, states: Ints, logs: Floats, combs: list[str])
     elif combs:
         doubts["few"] = (
             f"long jumps dominate {combs[0]}, so the true law alternates from count to count; one "
-            "path gives only its smooth mean"
+            "path gives a smooth law, and single values can be far off"
         )
     if (name := _metastable(problem, states)) and not doubts:
         doubts["few"] = (

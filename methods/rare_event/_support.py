@@ -86,6 +86,12 @@ class Support:
                 ]
         return min(found)
 
+    def can_occur(self, state: State) -> bool:
+        """False if the start has no weight on the state, and no jump leads into it."""
+        counts = np.array(state)
+        entered = ((counts - self.jumps >= self.orders) | self.signed).all(axis=1).any()
+        return bool(entered or ((counts == self.fixed) | (self.poisson > 0)).all())
+
     def neighbours(self, state: State) -> list[State]:
         beside = (tuple(map(int.__add__, state, step)) for step in self._steps)
         return list(filter(self._holds, beside))

@@ -62,7 +62,11 @@ class Survey:
         jumps, index = paths.support.fewest_mixing_jumps(paths.firings(), len(network.names))
         if jumps < _ENOUGH_MIXING:
             self.combs.append(f"{network.names[index]} at t = {time:g}")
-        return {state[: len(network.names)]: saddle for state, saddle in found.items()}
+        return {
+            state[: len(network.names)]: saddle
+            for state, saddle in found.items()
+            if saddle is not None or paths.support.can_occur(state)
+        }
 
     def trace(self, time: float, counts: State) -> Floats:
         """The path to one state. Its columns are the time, and then all n, all ln q and all x."""
@@ -124,7 +128,10 @@ class Survey:
     def _expected_states(self, paths: Paths) -> float:
         """The states above the needed depth, if the law were normal."""
         rank, inverse = paths.support.rank, np.linalg.pinv(paths.support.basis)
-        variances = np.linalg.eigvalsh(inverse.T @ paths.covariance() @ inverse).clip(0)
+        variances = np.linalg.eigvalsh(inverse.T @ paths.covariance() @ inverse)
+        # Near an unstable point the linear variance runs away, and the true one does not.
+        size = 1 + np.abs(paths.typical.nodes[-1]).max()
+        variances = variances.clip(0, size**2 + paths.firings().sum())
         # A small count has a longer tail than a normal law, and half of each axis may be negative.
         axes = np.sqrt(-2 * self._needed * variances) - self._needed / 8 * (variances > 0.01)
         return float(math.pi ** (rank / 2) / math.gamma(rank / 2 + 1) * (axes / 2).prod())

@@ -96,7 +96,7 @@ def _operator(approach: Approach) -> SecondOrder:
         )
     first, second = (Polynomial(table).trim() for table in tables)
     zeros = int(np.argmax(second.coef != 0))
-    roots = Polynomial(second.coef[zeros:]).roots()
+    roots = Polynomial(second.coef[zeros:]).roots().tolist()
     points = [0.0] * bool(zeros) + [root.real for root in roots if root.imag == 0 and root.real < 1]
     if not second(1.0) > 0:
         raise NotApplicableError("the pair reactions do not hold the count back")

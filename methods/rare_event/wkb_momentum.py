@@ -44,7 +44,7 @@ class WkbMomentum(WkbMethod):
             raise NotApplicableError(
                 "gives extinction only, for good; wkb-real takes any threshold"
             )
-        climb = landscape.wells[0].count * np.linspace(1e-3, 1, 200)
+        climb = landscape.wells[0].position * np.linspace(1e-3, 1, 200)
         if landscape.saddles or not (landscape.line(climb).slope > 0).all():
             raise NotApplicableError(
                 "the path to extinction turns back in q, which is a caustic; use wkb-real"
@@ -65,7 +65,7 @@ class WkbMomentum(WkbMethod):
 
         def log_density(counts: Floats) -> Floats:
             p, dp, _ = landscape.line(counts)
-            log_derivative = integral(slope, landscape.wells[0].count, counts)
+            log_derivative = integral(slope, landscape.wells[0].position, counts)
             with np.errstate(invalid="ignore"):
                 return np.asarray(log_derivative - (counts - 1) * p + np.log(dp / counts**2) / 2)
 
@@ -78,7 +78,8 @@ def _reduced_symbol(network: Network) -> Floats:
         (dict(creation).get(0, 0), dict(annihilation)[0] - 1, weight)
         for weight, _, creation, annihilation in normal_ordered(network).parts
     ]
-    table = np.full([1 + max(part[axis] for part in parts) for axis in (0, 1)], Fraction(0))
+    powers = np.array([part[:2] for part in parts])
+    table = np.full(powers.max(axis=0) + 1, Fraction(0))
     for of_q, of_x, weight in parts:
         table[of_q, of_x] += weight
     return np.cumsum(table, axis=0)[:-1].astype(np.float64)

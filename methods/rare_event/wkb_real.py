@@ -38,6 +38,6 @@ class WkbReal(WkbMethod):
         def log_density(counts: Floats) -> Floats:
             # 0 * p leaves no value at a count where the line has just ended.
             ended = 0 * landscape.line(counts).momentum
-            return integral(slope, landscape.wells[0].count, counts.clip(1e-100)) + ended
+            return integral(slope, landscape.wells[0].position, counts.clip(1e-100)) + ended
 
         return log_density

@@ -98,7 +98,7 @@ def test_the_metastable_law(method, name):
 def test_the_logistic_lifetime_in_closed_form(method, size):
     model = network(size, ("A -> 2 A", 3), ("A -> 0", 1), ("2 A -> A", 1 / size))
     answer = answer_with(method, pose(model, "first-passage", target="A == 0"))
-    expected = size * (2 - math.log(3)) + math.log(2 * math.pi * 3 / size) / 2 - math.log(4 / 3)
+    expected = size * (2 - math.log(3)) + math.log(2 * math.pi / size) / 2 - math.log(4 / 3)
     assert answer.log_mean_time == pytest.approx(expected, abs=1e-5)
 
 

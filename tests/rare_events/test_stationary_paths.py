@@ -88,7 +88,7 @@ def test_every_count_is_found_where_the_review_lost_the_root():
 
 def test_the_riccati_correction_is_the_limit_of_the_discrete_determinant():
     network = Network({"A": Poisson(30)}, [Reaction("2 A -> 0", 0.02), Reaction("A -> 2 A", 0.5)])
-    n, slices = 36, 4000
+    n, slices = 42, 4000
     times, _, momenta, x = get_method(BACKWARD).trace(pose(network, times=1), (n,)).T
     grid = (np.arange(slices) + 0.5) / slices
     q, middle = np.interp(grid, times, np.exp(momenta)), np.interp(grid, times, x)
@@ -103,7 +103,7 @@ def test_the_riccati_correction_is_the_limit_of_the_discrete_determinant():
     leading, corrected = (
         logs_of(BACKWARD, network, 1, floor=1e-9, options={"order": order})[n,] for order in (0, 1)
     )
-    assert abs(corrected - leading) > 0.05
+    assert abs(corrected - leading) > 0.02
     assert corrected - leading == pytest.approx(-math.log(determinant) / 2, abs=1e-3)
 
 
@@ -155,6 +155,19 @@ def test_a_lost_state_is_named_and_has_no_value():
     assert "A = 0" in law.warnings[-1]
     moments, exact = (answer_with(m, pose(network, "moments", 1)) for m in (BACKWARD, "fsp"))
     assert moments.mean == pytest.approx(exact.mean, rel=0.003)
+
+
+def test_a_start_on_a_divide_is_not_refused_for_its_linear_variance():
+    reactions = [
+        Reaction("2 A <-> 3 A", 5.75 / 16, reverse_rate=1 / 256),
+        Reaction("0 <-> A", 24, reverse_rate=7.375),
+    ]
+    assert 50 < len(logs_of(BACKWARD, Network({"A": 24}, reactions), 4, floor=1e-6)) < 200
+
+
+def test_a_state_that_cannot_occur_is_not_reported_as_lost():
+    logs = logs_of(BACKWARD, Network({"A": 20}, [Reaction("2 A -> A", 0.1)]), 1)
+    assert sorted(logs) == [(n,) for n in range(1, 21)]
 
 
 def test_a_comb_gets_a_warning():

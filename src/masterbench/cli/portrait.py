@@ -60,7 +60,7 @@ def command(
         return
     rows = []
     for _, curve in table.groupby(table.columns[1]):
-        part = curve.iloc[0, 0]
+        part = str(curve.iloc[0, 0])
         points = [f"({a:.4g}, {b:.4g})" for a, b in curve.iloc[:, 2:4].to_numpy().round(5) + 0.0]
         if part == "fixed point":
             rows += [(part, point) for point in points]

@@ -113,7 +113,7 @@ def _of_one_species(
         times, counts, momenta, x = trace.T
         points = np.array([np.exp(momenta), x] if coherent else [counts, momenta])
         curves.append(Curve("stationary path", points, times=times))
-    size = max([point.count for point in view.resting] or [max(start, 1.0)])
+    size = max([point.position for point in view.resting] or [max(start, 1.0)])
     least = [[0.0, 1.15], [0.0, size]] if coherent else [[0.0, size], [-0.4, 0.4]]
     low, high = _box(np.hstack([least, *(curve.points for curve in curves)]))
     if coherent:

@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 class FixedPoint(NamedTuple):
     """A zero of the drift. ``curvature`` is dp/dn, which is above 0 in a well."""
 
-    count: float
+    position: float
     curvature: float
     diffusion: float
 

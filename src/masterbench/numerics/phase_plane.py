@@ -46,7 +46,7 @@ class OneSpeciesPlane:
         return np.array([np.exp(momenta), counts * np.exp(-momenta)])
 
     def fixed_points(self) -> Curve:
-        counts = np.array([0.0] * self.absorbing + [point.count for point in self.resting])
+        counts = np.array([0.0] * self.absorbing + [point.position for point in self.resting])
         points = self.place(counts, 0 * counts)
         tiny = np.array([1e-12])
         if self.absorbing:

@@ -45,10 +45,10 @@ def _draw_flow(axes: Axes, values: Any) -> None:
     # Speeds span many decades, and only the direction is drawn.
     with np.errstate(all="ignore"):
         velocity = velocity / np.hypot(velocity[0] / np.ptp(across), velocity[1] / np.ptp(up))
-    axes.streamplot(*lines, *np.ma.masked_invalid(velocity), color=EXACT_COLOUR, linewidth=0.7)
-    for line, limit in zip(lines, (axes.set_xlim, axes.set_ylim), strict=True):
-        margin = 0.03 * np.ptp(line)
-        limit(line[0] - margin, line[-1] + margin)
+    u, v = np.ma.masked_invalid(velocity)
+    axes.streamplot(lines[0], lines[1], u, v, color=EXACT_COLOUR, linewidth=0.7)
+    xlim, ylim = (line[[0, -1]] + np.ptp(line) * np.array([-0.03, 0.03]) for line in lines)
+    axes.set(xlim=xlim, ylim=ylim)
 
 
 def _draw_arrow(axes: Axes, points: Any, colour: str) -> None:

@@ -60,8 +60,9 @@ def _pair_generation(table: pd.DataFrame, *paths: Destination) -> None:
     with drawing(*paths, size=(8, 3.2), layout="constrained") as figure:
         axes, shown = figure.subplots(), table[table["value"] > 1e-4]
         for (time, rows), marker in zip(shown.groupby("time"), "os^vD", strict=True):
-            look = {"marker": marker, "markersize": 4, "linewidth": 0.6, "label": f"t = {time:g}"}
-            axes.plot(rows["count"], rows["value"], **look)
+            axes.plot(
+                rows["count"], rows["value"], marker + "-", ms=4, lw=0.6, label=f"t = {time:g}"
+            )
         axes.set(xlabel="particles", ylabel="probability")
         axes.legend()
 
