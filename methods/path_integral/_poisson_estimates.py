@@ -152,8 +152,9 @@ class _Law(Estimator):
         copies = len(self._problem.times) * (1 if self._single else MOST_BATCHES)
         room = min(self._settings.max_states, 16 * self._settings.max_states // copies)
         if not states <= room:
+            count = f"{states:.3g}" if states < math.inf else "too many"
             raise SolveError(
-                f"the Poisson laws cover {states:.3g} states, and the sums have room for {room:,}; "
+                f"the Poisson laws cover {count} states, and the sums have room for {room:,}; "
                 "raise --max-states, or ask for --quantity moments",
                 limit="states",
             )

@@ -23,6 +23,7 @@ _STABLE_REACH = 8.0  # of a step, in units of the fastest decay time
 _ACCURACY = 2e-16
 _SHORTEST_STEP = 1e-14
 _WORK_IN_ONE_CALL = 5e8
+_MOST_NODES_IN_CACHE = 200
 _FUSED = {"contract"}
 
 
@@ -39,6 +40,8 @@ class Flow:
         self._settings, self._work = settings, 0.0
         products = len(program.products) + len(factors)
         self._step_work = _LANES * (130.0 * products + 12 * len(program.nodes) + 40 * len(slopes))
+        if program.size > _MOST_NODES_IN_CACHE:
+            self._step_work *= 8
         self._decay = max(
             (-s.weight for i, f in enumerate(slopes) for s in f if s[1:] == (ONE, ((i, 1),))),
             default=0.0,
