@@ -99,7 +99,7 @@ def poisson_window(mean: float, cut: float, max_states: int = 10**7) -> tuple[In
 def _require_room(size: int, max_states: int) -> None:
     if size > max_states:
         raise SolveError(
-            f"the initial law alone needs {size:,} states or more, past the limit of "
+            f"the initial law alone needs {min(size, 10**18):,} states or more, past the limit of "
             f"{max_states:,}; raise --max-states, or sample with ssa",
             limit="states",
         )
