@@ -161,8 +161,10 @@ class DiffusionFlow(Stretched):
 
     def _gap(self, coarse: _Solved, fine: _Solved) -> float:
         if self._wants_law:
-            gaps = abs(coarse.density - fine.density[:, ::2]).sum(axis=1)
-            return float(gaps.max() * (coarse.s[1] - coarse.s[0]) / 2)
+            # The answer is read between the nodes too, so the spline's error counts.
+            between = make_interp_spline(coarse.s, coarse.density, 7, axis=1)(fine.s)
+            gaps = abs(between - fine.density).sum(axis=1)
+            return float(gaps.max() * (fine.s[1] - fine.s[0]) / 2)
         first, second = self._sums(coarse), self._sums(fine)
         used = 1 if self.problem.observable else 2
         return float((abs(first - second) / np.maximum(abs(second), 1))[:used].max())

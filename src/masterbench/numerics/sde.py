@@ -64,7 +64,7 @@ class Sde:
             np.array([noise.variance.value != 0 for noise in noises], dtype=np.bool_),
             np.array([low, high], dtype=np.float64),
         )
-        self.step_cost = 2 * (self.tape.cost + 5 * len(noises) + len(entries))
+        self.step_cost = 2 * (self.tape.cost + 11 * len(noises) + 2 * len(entries))
 
 
 def paths(
