@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import BDF, LSODA
 
 from masterbench.arrays import Floats
 from masterbench.errors import SolveError
@@ -90,13 +90,15 @@ class Equations:
         slowest = rates[rates > 0].min(initial=1.0)
         still = max(self.budget.settings.tol / 10, 1e-11)
         for decade in range(2, 16):
-            before, moments = moments, self._advanced(moments, 0.0, 10.0**decade / slowest)
+            # Started at rest, LSODA never notices the stiffness, and crawls.
+            scheme = LSODA if decade == 2 else BDF
+            before, moments = moments, self._advanced(moments, 0.0, 10.0**decade / slowest, scheme)
             if np.allclose(moments, before, rtol=still, atol=still):
                 yield moments
                 return
         raise SolveError("the variational equations do not come to rest", limit="unsettled")
 
-    def _advanced(self, moments: Floats, start: float, end: float) -> Floats:
+    def _advanced(self, moments: Floats, start: float, end: float, scheme: Any = LSODA) -> Floats:
         ansatz, span, tol = self.ansatz, end - start, max(self.budget.settings.tol / 300, 3e-14)
         work = len(ansatz.switches) * (1 + len(ansatz.axes)) * 2e4 + ansatz.size * (
             ansatz.count + 25.0
@@ -110,7 +112,7 @@ class Equations:
                 total += gain @ law * (1.0 if factor == ONE else evaluate(factor, {}, time))
             return span * total
 
-        solver = LSODA(slope, 0.0, moments, 1.0, rtol=tol, atol=tol)
+        solver = scheme(slope, 0.0, moments, 1.0, rtol=tol, atol=tol)
         for _ in range(_MOST_STEPS):
             solver.step()
             if self.network.time_dependent:

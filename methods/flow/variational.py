@@ -19,7 +19,6 @@ from ._eyink import Equations, OutgrownError
 from ._propensities import why_not_separable
 
 _LONG = 1e12
-_SMALL_MAX = 16  # up to here the whole range is as cheap as a forecast
 
 
 class Variational(Method):
@@ -72,9 +71,7 @@ class Variational(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         network, budget = problem.network, Budget(settings, "the variational method")
-        peaks = network.highest.astype(np.float64)
-        if peaks.max() > _SMALL_MAX:
-            peaks = mean_field(network, problem.times or (_LONG,))[0]
+        peaks = mean_field(network, problem.times or (_LONG,))[0]
         box = Box.around(problem, peaks, settings.tol / 100, budget)
         box.check()
         while True:
