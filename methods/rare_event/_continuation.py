@@ -22,6 +22,7 @@ from ._support import State, Support
 MOST_STEPS = 20_000
 _CONVERGED, _STALLED = 1e-8, 1e-6
 _SMALLEST_STRIDE = 1e-3
+_NEARLY_EMPTY = 1e-3
 _CALL_WORK = 30_000
 
 
@@ -112,6 +113,11 @@ class Paths:
         goal = np.where(counted, counts, np.where(empty, 0.0, path.nodes[-1, self._size :]))
         begin = self._in_chart(path, empty)
         found = begin and self._follow(begin, counted, goal)
+        if found is None and (emptied := empty & ~path.empty).any():
+            # The way to q = 0 can fold in q, though it does not in the count.
+            near = self._follow(path, counted | emptied, np.where(emptied, _NEARLY_EMPTY, goal))
+            begin = near and self._in_chart(near[0], empty)
+            found = begin and self._follow(begin, counted, goal)
         if found is None:
             return None
         reached, log_jacobian, sign, riccati = found

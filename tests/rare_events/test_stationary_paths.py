@@ -170,6 +170,11 @@ def test_a_state_that_cannot_occur_is_not_reported_as_lost():
     assert sorted(logs) == [(n,) for n in range(1, 21)]
 
 
+def test_the_start_is_found_long_after_it_has_become_unlikely():
+    logs = logs_of(BACKWARD, Network({"A": 5}, [Reaction("2 A -> 0", 1)]), 1)
+    assert logs[5,] == pytest.approx(-20, abs=1e-6)
+
+
 def test_a_comb_gets_a_warning():
     network = Network({"A": 100}, [Reaction("2 A -> 0", 0.01), Reaction("0 -> A", 20)])
     law = answer_with(BACKWARD, pose(network, times=0.01), Settings(floor=1e-6))
