@@ -19,6 +19,10 @@ from ._eyink import Equations, OutgrownError
 from ._propensities import why_not_separable
 
 _LONG = 1e12
+_SHAPE_IS_ASSUMED = (
+    "the law has the shape of the ansatz, and nothing shows how far the true one is from it; "
+    "raise the option order, or check it with fsp"
+)
 
 
 class Variational(Method):
@@ -86,11 +90,13 @@ class Variational(Method):
         laws = np.array([ansatz.law(moments) for moments in rows])
         shown = (np.abs(laws) > settings.tol * 1e-6 / ansatz.size).any(axis=0)
         negative = -laws.clip(max=0).sum(axis=1).min()
+        doubts = [] if _holds_the_law(network) else [_SHAPE_IS_ASSUMED]
+        if negative > settings.tol:
+            doubts.append(f"the ansatz has a negative mass of {negative:.1e}")
         return Distribution(
             equations.states[shown],
             laws[:, shown],
-            warnings=(f"the ansatz has a negative mass of {negative:.1e}",)
-            * bool(negative > settings.tol),
+            warnings=tuple(doubts),
             details={"components": len(ansatz.switches), "moments": ansatz.count},
         )
 

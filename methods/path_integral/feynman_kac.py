@@ -11,7 +11,7 @@ import numpy as np
 from masterbench.answer import Answer, Expectation, Moments
 from masterbench.arrays import Floats
 from masterbench.claims import Approximate, Claim, Unbiased
-from masterbench.errors import InputError, shorten
+from masterbench.errors import InputError, SolveError, shorten
 from masterbench.method import Method
 from masterbench.model import Diffusion
 from masterbench.model.expression import Name
@@ -20,6 +20,8 @@ from masterbench.numerics import diffusions
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
+from ..matrix._drift import explodes
+from ..matrix._truncation import EXPLOSION
 from . import _poisson_average as poisson
 from ._action import degree, is_poissonian, most_legs, reaction_order
 from ._observables import falling_form
@@ -53,6 +55,7 @@ class FeynmanKac(Method):
         "starts": Option(None, "further starts for a diffusion's observable, as in 0,0.5,1", str),
     }
     limits: ClassVar[Mapping[str, str]] = {
+        **EXPLOSION,
         **poisson.RUNAWAY,
         **poisson.SIGN_PROBLEM,
         "truncation": "a reaction with three or more particles on one side has terms past the "
@@ -83,11 +86,18 @@ class FeynmanKac(Method):
             raise InputError("the option starts goes with an observable of a diffusion")
         if is_poissonian(problem.network):
             return poisson.one_path(problem, settings)
+        network = problem.network
+        # The terms that a truncation drops can be the very ones that explode.
+        if _truncated(problem) and explodes(network, network.start.mean, 0.0, problem.times[-1]):
+            raise SolveError(
+                "the process seems to explode: its rate equations diverge before the last time",
+                limit="explosion",
+            )
         ensemble = Ensemble(problem, settings, gauge=0.0)
         found = poisson.average(problem, settings, ensemble)
         answer = found.checked("use gauge-poisson, ssa or fsp")
         if _truncated(problem):
-            legs = most_legs(problem.network)
+            legs = most_legs(network)
             warning = (
                 f"a truncation: the operator is of order {legs}, and orders past 2 are dropped"
             )
