@@ -26,6 +26,8 @@ from ._survey import Survey
 
 MOST_SPECIES = 8
 _TRUSTED_SUM = 0.05
+_LIKELY = 0.01
+_FEW = range(1, 6)
 _RECOVERY_TIMES = 3.0
 _LARGE_CORRECTION = math.log(2)
 
@@ -141,6 +143,11 @@ def _with_doubts(problem: Problem, states: Ints, logs: Floats, combs: list[str])
         doubts["few"] = (
             f"long jumps dominate {combs[0]}, so the true law alternates from count to count; one "
             "path gives a smooth law, and single values can be far off"
+        )
+    elif states[np.nan_to_num(probabilities).max(axis=0) > _LIKELY].max(initial=0) in _FEW:
+        doubts["few"] = (
+            f"no likely count is above {_FEW[-1]}, and one path needs large counts; expect errors "
+            "of several percent or more"
         )
     if (name := _metastable(problem, states)) and not doubts:
         doubts["few"] = (

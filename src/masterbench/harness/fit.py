@@ -104,7 +104,7 @@ def chernoff_p_value(values: Floats, law: Floats, excess: float, samples: float)
     Unlike a z-test, it stays valid for skewed laws and few samples.
     """
     values, position = np.unique(values, return_inverse=True)
-    law = np.bincount(position, law)
+    law = np.bincount(position, law).astype(np.float64)
     if abs(excess) <= 1e-12 * np.abs(values).max() or np.ptp(values) <= 1e-12:
         return 1.0
     scale = math.sqrt(law @ values**2)
@@ -126,7 +126,7 @@ def _cut_fits(states: Ints, counts: Floats, law: Floats, names: Sequence[str]) -
     for column, name in enumerate(names):
         for sign, relation in ((1, "<="), (-1, ">=")):
             values, position = np.unique(sign * states[:, column], return_inverse=True)
-            wanted, found = (np.cumsum(np.bincount(position, x)) for x in (law, counts))
+            wanted, found = (np.bincount(position, x).cumsum().tolist() for x in (law, counts))
             for cut in np.unique(np.searchsorted(wanted, depths).clip(max=len(values) - 2)):
                 yield Fit(
                     binomial_p_value(found[cut], samples, wanted[cut]),
@@ -137,10 +137,10 @@ def _cut_fits(states: Ints, counts: Floats, law: Floats, names: Sequence[str]) -
 
 def _boxes(states: Ints, law: Floats, least: float) -> Iterator[Ints]:
     """Halve the states by weight, one species after another, while each half keeps ``least``."""
-    pending = [(np.arange(len(states)), 0)]
+    pending: list[tuple[Ints, int]] = [(np.arange(len(states)), 0)]
     while pending:
         rows, first = pending.pop()
-        for column in np.roll(np.arange(states.shape[1]), -first):
+        for column in np.roll(np.arange(states.shape[1]), -first).tolist():
             values, position = np.unique(states[rows, column], return_inverse=True)
             below = np.cumsum(np.bincount(position, law[rows]))
             lighter = np.minimum(below, below[-1] - below)

@@ -78,5 +78,5 @@ def label_decades(axis: Axis, zero_at: float | None = None) -> None:
     labels = [
         f"{10**t:.2g}" if abs(t) < 3 or (narrow and abs(t) < 300) else f"1e{t:.0f}" for t in shown
     ]
-    zero = zero_at is not None
-    axis.set_ticks([zero_at] * zero + shown, ["0"] * zero + labels)
+    zeros = [] if zero_at is None else [zero_at]
+    axis.set_ticks(zeros + shown, ["0"] * len(zeros) + labels)
