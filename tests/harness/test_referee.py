@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import masterbench as mb
 from masterbench.harness.cell import examine
-from masterbench.harness.fit import fit_counts
+from masterbench.harness.fit import binomial_p_value, fit_counts
 from masterbench.harness.profiles import PROFILES
 from masterbench.registry import get_case
 from masterbench.solving import answer_with
@@ -209,3 +209,10 @@ def test_a_lost_correlation_is_found_though_both_marginals_are_right():
     states = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
     fit = fit_counts(states, np.full(4, 1000.0), np.array([0.3, 0.2, 0.2, 0.3]), "AB")
     assert fit.p_value < 1e-20
+
+
+@pytest.mark.parametrize("chance", [0, 1e-9, 0.3, 1])
+@pytest.mark.parametrize("found", [0, 1, 7, 20])
+def test_the_binomial_p_value_is_twice_the_smaller_tail(found, chance):
+    tails = stats.binom.cdf(found, 20, chance), stats.binom.sf(found - 1, 20, chance)
+    assert binomial_p_value(found, 20, chance) == pytest.approx(min(1, 2 * min(tails)), 1e-9, 0)

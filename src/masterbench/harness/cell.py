@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from masterbench.case import Question, Reference
 from masterbench.claims import Approximate, Claim, Exact, SizeOrder, StepOrder, Unbiased
 from masterbench.machine import hardware, library_versions
@@ -74,8 +72,7 @@ def run_cell(cell: Cell) -> Outcome:
 
 def examine(method: Method, rung: Rung, profile: Profile, seed: int, *, sweep: bool) -> Outcome:
     """Solve and judge. ``rung`` gives the question and its reference, or those at another size."""
-    with threadpool_limits(1):
-        return _Examination(method, rung, profile, seed).outcome(sweep)
+    return _Examination(method, rung, profile, seed).outcome(sweep)
 
 
 def describe_claim(claim: Claim) -> str:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from masterbench.arrays import Floats, Ints
 
@@ -53,11 +53,9 @@ def fit_counts(
     groups = []
     if strays.any():
         found = counts[strays].sum()
-        chance = stats.binom.sf(found - 1, counts.sum(), min(2 * slack, 1.0))
+        chance = _at_least(found, counts.sum(), min(2 * slack, 1.0))
         example = ", ".join(f"{n} = {x}" for n, x in zip(names, states[strays][0], strict=True))
-        groups.append(
-            Fit(float(chance), f"{found:,.0f} sample(s) where none can be, as at {example}")
-        )
+        groups.append(Fit(chance, f"{found:,.0f} sample(s) where none can be, as at {example}"))
     else:
         groups.append(Fit(1.0, "no misfit"))
     states, counts = states[possible], counts[possible]
@@ -74,8 +72,12 @@ def fit_counts(
 def binomial_p_value(found: float, trials: float, chance: float) -> float:
     """The exact two-sided p-value of ``found`` successes."""
     chance = min(max(chance, 0.0), 1.0)
-    tails = stats.binom.cdf(found, trials, chance), stats.binom.sf(found - 1, trials, chance)
-    return min(1.0, 2 * float(min(tails)))
+    at_most = 1.0 if found >= trials else special.betaincc(found + 1, trials - found, chance)
+    return min(1.0, 2 * float(at_most), 2 * _at_least(found, trials, chance))
+
+
+def _at_least(found: float, trials: float, chance: float) -> float:
+    return 1.0 if found <= 0 else float(special.betainc(found, trials - found + 1, chance))
 
 
 def _moment_fits(
@@ -111,7 +113,8 @@ def chernoff_p_value(values: Floats, law: Floats, excess: float, samples: float)
     shifted, log_law = np.sign(excess) * (values - excess) / scale, np.log(law)
 
     def exponent(log_tilt: float) -> float:
-        return float(special.logsumexp(log_law + math.exp(log_tilt) * shifted))
+        terms = log_law + math.exp(log_tilt) * shifted
+        return float(terms.max() + np.log(np.exp(terms - terms.max()).sum()))
 
     # The exponent is convex in the tilt and flat where the tilt is tiny, so a grid brackets it.
     grid = np.arange(-25.0, 10.0, 2.5)
@@ -169,7 +172,7 @@ def _box_fit(states: Ints, counts: Floats, law: Floats, names: Sequence[str]) ->
         for name, low, high in zip(names, inside.min(axis=0), inside.max(axis=0), strict=True)
     )
     return Fit(
-        float(stats.chi2.sf(deviance.sum() / williams, len(boxes) - 1)),
+        float(special.chdtrc(len(boxes) - 1, deviance.sum() / williams)),
         f"the shape is off, most at {box}: {found[worst]:,.0f} samples, "
         f"where {wanted[worst]:,.1f} are expected",
     )

@@ -24,6 +24,7 @@ _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # a fixed height spares measuring every tick label
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.unicode_minus": False,
