@@ -91,7 +91,7 @@ def _passage(moments: list[arb], modes: int, error: float, tol: float) -> FirstP
     return FirstPassage(
         float(mean) if certain else math.inf,
         float(variance) if certain else math.inf,
-        reach_probability=float(1 - never),
+        reach_probability=min(max(float(1 - never), 0.0), 1.0),
         log_mean_time=float(mean.log()) if certain and mean > 0 else None,
         limit="modes" if missed else None,
         warnings=(f"the error is about {error:.1e}: {LIMITS['modes']}",) * missed,

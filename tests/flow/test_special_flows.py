@@ -16,6 +16,8 @@ from masterbench import (
     SolveError,
     Species,
     Tabulated,
+    answer_with,
+    pose,
 )
 from masterbench.methods.flow.spin import spin_matrices
 
@@ -221,3 +223,9 @@ def test_the_poisson_ansatz_is_exact_for_conversions():
 def test_a_model_without_reactions_stays(method):
     law = solved(method, Network({"A": 7}), times=(0, 3))
     assert distance(law, np.array([[7]]), np.ones((2, 1))) < 1e-12
+
+
+def test_a_target_of_the_wrong_parity_has_no_negative_chance():
+    network = Network({"A": 41}, [Reaction("A -> 3 A", 10), Reaction("2 A -> 0", 0.25)])
+    answer = answer_with("marginal-flow", pose(network, "first-passage", target="A == 0"))
+    assert 0 <= answer.reach_probability < 1e-30
