@@ -39,6 +39,11 @@ class DiffusionFlow(Stretched):
         self.problem, self.tol = problem, settings.tol
         process = Process(problem.diffusion, max(problem.times, default=0.0))
         super().__init__(process, problem.times, Meter(settings))
+        # An average below this counts as 0. It is 1, unless the model's units make all far smaller.
+        swept = process.start + self.extent * np.linspace(-1, 1, 65)
+        formula = problem.observable or Name(process.model.variable)
+        values = process.model.evaluate(formula, swept, max(problem.times, default=0.0))
+        self._unit = min(float(np.ptp(np.nan_to_num(values).clip(-1e300, 1e300))) or 1.0, 1.0)
 
     def answer(self) -> Answer:
         solved, lost = self._widened(0.25)
@@ -84,14 +89,19 @@ class DiffusionFlow(Stretched):
             rims = abs(solved.density[:, [[0, 1, 2, 3], [-1, -2, -3, -4]]]).sum(axis=2)
             leaks = ((abs(solved.atoms) + rims) * self._weights(solved)).max(axis=0)
             # What a wall absorbs does not shrink with a wider window.
-            absorbed = np.isfinite(self.process.walls) & (abs(leaks / before - 1) < 1e-4)
+            steady = (abs(leaks / before - 1) < 1e-4) | (window == self.axis.ends)
+            absorbed = np.isfinite(self.process.walls) & ~self.reflects & steady
+            absorbed &= self.problem.quantity != "stationary"
             sealed = self.sealed & (window == self.axis.ends)
             leaks, before = np.where(absorbed | sealed, 0.0, leaks), leaks
             leaky = (leaks > max(self.tol / 30, 1e-12)) & (window != self.axis.ends)
             if not leaky.any():
                 break
             window = (window + leaky * OUTWARDS * 3 * 2**attempt).clip(*self.axis.ends)
-        if self.problem.quantity == "stationary" and leaks.max() > 1e-2:
+        # A density that does not fall towards an end of the axis has no finite integral.
+        level = solved.density[0, [0, -1]] >= 0.999 * solved.density[0, [4, -5]]
+        endless = (leaks > np.where(level, 1e-6, 1e-2)).any()
+        if self.problem.quantity == "stationary" and endless:
             message = (
                 "the diffusion has no stationary density: it spreads for ever, or ends on a wall"
             )
@@ -157,7 +167,8 @@ class DiffusionFlow(Stretched):
         formula = self.problem.observable
         values = abs(model.evaluate(formula, x, self.problem.times[-1])) if formula else x * x
         typical = abs(solved.density) @ values * (solved.s[1] - solved.s[0])
-        return np.asarray(1 + values[[0, -1]] / np.maximum(typical, 1)[:, None])
+        least = self._unit if formula else self._unit**2
+        return np.asarray(1 + values[[0, -1]] / np.maximum(typical, least)[:, None])
 
     def _gap(self, coarse: _Solved, fine: _Solved) -> float:
         if self._wants_law:
@@ -167,7 +178,8 @@ class DiffusionFlow(Stretched):
             return float(gaps.max() * (fine.s[1] - fine.s[0]) / 2)
         first, second = self._sums(coarse), self._sums(fine)
         used = 1 if self.problem.observable else 2
-        return float((abs(first - second) / np.maximum(abs(second), 1))[:used].max())
+        sizes = np.maximum(abs(second), [[self._unit], [self._unit**2]])
+        return float((abs(first - second) / sizes)[:used].max())
 
     def _sums(self, solved: _Solved) -> Floats:
         """The mean and the variance of the observable, or of x, at each time."""

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -199,3 +200,34 @@ def test_moments_with_heavy_tails_or_mass_at_a_wall(drift, variance, start, mean
 def test_a_drift_that_jumps_is_refused_where_its_slope_is_needed(method):
     with pytest.raises(NotApplicableError, match="jumps"):
         solve(method, Diffusion(drift="-sign(x)", variance=1, start=0.5))
+
+
+@pytest.mark.parametrize(("drift", "variance"), [("-x", "x"), (0, "x"), (0, "x * (1 - x)")])
+def test_a_diffusion_that_ends_on_a_wall_has_no_stationary_density(drift, variance):
+    with pytest.raises(SolveError, match="no stationary density"):
+        solve(
+            "fokker-planck", Diffusion(drift=drift, variance=variance, start=0.3), "stationary", ()
+        )
+
+
+def test_mass_that_two_walls_absorb_is_not_called_lost():
+    model = Diffusion(drift=0, variance="x * (1 - x)", start=0.3)
+    answer = solve("fokker-planck", model, "moments", [1])
+    assert answer.variance[0, 0] == pytest.approx(-0.21 * math.expm1(-1), rel=1e-7)
+    assert not answer.warnings
+
+
+@pytest.mark.parametrize("inflow", [0.05, 0.35])
+def test_the_layer_left_out_at_a_reflecting_wall_is_owned_up_to(inflow):
+    model = Diffusion(drift=f"{inflow} - x", variance="x", start=0.5)
+    answer = solve("fokker-planck", model, "moments", [1])
+    error = abs(answer.mean[0, 0] - inflow - (0.5 - inflow) / math.e)
+    missed = re.search(r"misses about (\S+)", " ".join(answer.warnings))
+    assert error <= (float(missed[1]) if missed else 1e-8)
+
+
+def test_small_units_cost_the_moments_no_accuracy():
+    model = Diffusion(drift="-x", variance=1e-14, start=1e-6)
+    answer = solve("fokker-planck", model, "moments", [1])
+    assert answer.mean[0, 0] * 1e6 == pytest.approx(1 / math.e, rel=1e-7)
+    assert answer.variance[0, 0] * 2e14 == pytest.approx(-math.expm1(-2), rel=1e-7)
