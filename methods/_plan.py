@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from masterbench.errors import SolveError
 from masterbench.model import Diffusion
-from masterbench.model.expression import names_in
+from masterbench.model.expression import is_affine, names_in
 from masterbench.model.network import Channel
 from masterbench.problem import TIMED, Problem
 from masterbench.settings import Settings
@@ -69,22 +69,31 @@ def _in_time(problem: Problem, settings: Settings, failures: list[SolveError]) -
     closed = Choice("moment-closure", "the moment equations of a linear network are closed")
     linear = Choice("characteristics", "a linear process is solved along its characteristics")
     if problem.quantity == "moments" and all(map(_is_plainly_linear, network.channels)):
-        if not network.structure.capped:
-            yield from [] if network.rules else [linear._replace(work=_TRIAL_WORK / 3)]
+        from .path_integral._action import why_no_shift
+
+        if not network.structure.capped and all(map(is_affine, network.rules.values())):
+            if not network.rules and not why_no_shift(network):
+                yield linear._replace(work=_TRIAL_WORK / 3)
             yield closed
     elif network.time_dependent and all(map(_moves_one_particle, network.channels)):
         yield linear._replace(work=_TRIAL_WORK)
     if network.time_dependent:
         yield Choice("fsp", "the rates change with time")
     else:
-        yield from _at_constant_rates(settings, failures)
+        shortcuts = [linear] if all(map(_is_plainly_linear, network.channels)) else []
+        yield from _at_constant_rates(settings, failures, shortcuts)
     if problem.quantity == "moments":
         yield closed
     yield linear
 
 
-def _at_constant_rates(settings: Settings, failures: list[SolveError]) -> Iterator[Choice]:
-    """A short trial of the series shows the size and the stiffness, if it does not finish."""
+def _at_constant_rates(
+    settings: Settings, failures: list[SolveError], shortcuts: list[Choice]
+) -> Iterator[Choice]:
+    """A short trial of the series shows the size and the stiffness, if it does not finish.
+
+    The ``shortcuts`` are tried before a long solve: many ticks may only mean large counts.
+    """
     from .matrix._lookout import TooMuchWorkError
 
     series = Choice("uniformization", "the rates are constant and not stiff")
@@ -105,6 +114,7 @@ def _at_constant_rates(settings: Settings, failures: list[SolveError]) -> Iterat
     if dense < _WORK_OF_IMPLICIT_STEPS:
         yield squaring._replace(work=20 * _WORK_OF_IMPLICIT_STEPS)
     if trial.work > 10 * _WORK_OF_IMPLICIT_STEPS and trial.ticks > 100 * trial.states:
+        yield from (choice._replace(work=_TRIAL_WORK) for choice in shortcuts)
         yield Choice("ode", stiff, min(trial.work, _WORK_OF_A_STIFF_SOLVE))
     yield Choice("fsp", f"{stiff}; the projection weighs its series against implicit steps")
 

@@ -103,7 +103,12 @@ def _sampled(
 ) -> Answer:
     """The last resort. Sampling cannot honour a floor."""
     choice = sampler_for(problem)
-    cause = notes[0] if notes else "none applies to this problem"
+    refusals = (
+        f"{other.name} {reason}"
+        for other in exact_choices(problem, settings, [])
+        if other.work is None and (reason := _why_not(other, problem, settings))
+    )
+    cause = notes[0] if notes else next(refusals, "none applies to this problem")
     if settings.floor is None and _why_not(choice, problem, settings) is None:
         try:
             answer = _run(choice, problem, settings, [])

@@ -8,18 +8,24 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from masterbench.answer import Moments
+from masterbench.arrays import Floats
 from masterbench.model.initial import InitialLaw
 from masterbench.numerics.formulas import Formula
+from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from ._ode import TERM_COST
 
 Index = tuple[int, ...]
+
+# So long a step keeps a rule's constant from taking digits off its slopes.
+_LONG_STEP = 2.0**100
 
 
 def indices(species: Sequence[int], lowest: int, highest: int) -> list[Index]:
@@ -84,3 +90,22 @@ def central_moment(start: InitialLaw, index: Index) -> float:
             )
         moment *= poisson[power]
     return float(moment)
+
+
+def with_affine_rules(
+    problem: Problem, mean: Floats, variance: Floats, second: Mapping[Index, Floats]
+) -> Moments:
+    """The moments of the species, and then those of the rules, from the ``second`` moments."""
+    network, size = problem.network, mean.shape[1]
+    corners = _LONG_STEP * np.eye(size + 1, size)
+    left, right = np.array([*second]).T
+    covariances = np.array([*second.values()]).T * np.where(left == right, 1, 2)
+    means, variances = np.empty((2, len(mean), len(network.rules)))
+    for row, time in enumerate(problem.times):
+        points = np.vstack([corners, mean[row]])
+        for column, rule in enumerate(network.rules.values()):
+            values = network.evaluate(rule, points, time)
+            slopes = (values[:size] - values[size]) / _LONG_STEP
+            means[row, column] = values[-1]
+            variances[row, column] = covariances[row] @ (slopes[left] * slopes[right])
+    return Moments(np.hstack([mean, means]), np.hstack([variance, variances.clip(0)]))

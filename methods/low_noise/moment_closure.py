@@ -13,6 +13,7 @@ from masterbench.arrays import Floats
 from masterbench.claims import Claim, Exact, SizeOrder
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Method
+from masterbench.model.expression import is_affine
 from masterbench.numerics.formulas import Formula
 from masterbench.numerics.tape import Tape
 from masterbench.problem import Problem
@@ -21,7 +22,16 @@ from masterbench.settings import Option, Settings
 from . import _edgeworth, _ode, _regime
 from ._closures import CLOSURES, Closure
 from ._continuum import TINY_COUNT, Continuum
-from ._moments import Index, central_moment, indices, joined, require_room, splits, taylor
+from ._moments import (
+    Index,
+    central_moment,
+    indices,
+    joined,
+    require_room,
+    splits,
+    taylor,
+    with_affine_rules,
+)
 
 _ROUNDING = 1e-7
 _VISIBLE = 1e-3
@@ -95,6 +105,8 @@ class MomentClosure(Method):
             skewed = order > 2 or kind != "normal"
             third = moments(indices(species, 3, 3)) if skewed else {}
             answer = _edgeworth.law(problem, settings, mean, second, third)
+        elif network.rules and order > 1 and all(map(is_affine, network.rules.values())):
+            answer = with_affine_rules(problem, mean, variance, moments(indices(species, 2, 2)))
         answer = replace(answer, details={**answer.details, "equations": len(state)})
         if watch.notice:
             message = f"{watch.notice}, so the closure does not hold throughout"

@@ -2,6 +2,7 @@ import math
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from projection_reference import assert_law, fires, law_by
 from scipy import stats
@@ -71,3 +72,39 @@ print([name for name in sys.modules if name == "sympy" or name.endswith(("paths.
 """
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert ran.stdout.strip() == "[]"
+
+
+def test_large_counts_of_a_linear_network_are_not_taken_for_stiffness():
+    network = Network({"X": 0}, [Reaction("0 -> X", 1e6), Reaction("X -> 0", 1)])
+    answer = law_by("auto", network, 1, max_work=2e8)
+    assert_law(answer, stats.poisson(-1e6 * math.expm1(-1)).pmf, bounded=False)
+
+
+def test_the_moments_of_a_linear_network_count_a_very_rare_burst():
+    network = Network({"X": 0}, [Reaction("0 -> X", 1), Reaction("0 -> 1000 X", 1e-13)])
+    answer = answer_with("auto", pose(network, "moments", 1))
+    assert answer.variance[0, 0] == pytest.approx(1 + 1e-7, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rule", "value"),
+    [
+        ("2.5", lambda a, t: 2.5 + 0 * a),
+        ("(A - 3 * B) / 4 * t + 1", lambda a, t: (a - 3 * (6 - a)) / 4 * t + 1),
+        ("A * B", lambda a, t: a * (6 - a)),
+        ("1 / (1 + A)", lambda a, t: 1 / (1 + a)),
+    ],
+)
+def test_the_rules_of_a_linear_network_have_moments(rule, value):
+    network = Network({"A": 6, "B": 0}, [Reaction("A -> B", 1)], rules={"y": rule})
+    answer = answer_with("auto", pose(network, "moments", [0.5, 2]))
+    for row, time in enumerate([0.5, 2]):
+        law, values = stats.binom.pmf(range(7), 6, math.exp(-time)), value(np.arange(7), time)
+        mean = law @ values
+        assert answer.mean[row, 2] == pytest.approx(mean, rel=1e-8)
+        assert answer.variance[row, 2] == pytest.approx(law @ (values - mean) ** 2, rel=1e-8)
+
+
+def test_sampling_for_want_of_a_method_gives_the_reason():
+    problem = pose(Diffusion(drift="-x", variance=2, start=1), "distribution", [0, 1])
+    assert "(fokker-planck " in answer_with("auto", problem).warnings[0]

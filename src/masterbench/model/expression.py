@@ -86,6 +86,21 @@ def has_time(expr: Expr) -> bool:
     return any(isinstance(node, Time) for node in walk(expr))
 
 
+def is_affine(expr: Expr) -> bool:
+    """Whether it is plainly a sum of names, each with a factor that holds none, and a constant."""
+    if not isinstance(expr, Call):
+        return True
+    named = [argument for argument in expr.arguments if names_in(argument)]
+    match expr.function:
+        case "mul" if len(named) > 1:
+            return False
+        case "div" if names_in(expr.arguments[1]):
+            return False
+        case "add" | "neg" | "mul" | "div":
+            return all(map(is_affine, named))
+    return not named
+
+
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """Replace names by expressions, in one pass."""
     if isinstance(expr, Name):
