@@ -93,3 +93,16 @@ def test_list_describes_everything(command, what, member):
     ran = command("list", what, "--format", "json")
     listed = {entry["name"]: entry["summary"] for entry in json.loads(ran.out)}
     assert (ran.err, member in listed, all(listed.values())) == ("", True, True)
+
+
+def test_an_observable_that_is_undefined_or_too_rare_draws_a_warning():
+    arrivals = mb.Network({"X": 0}, [mb.Reaction("0 -> X", 3)])
+
+    def mean_of(formula, **flags):
+        return mb.find_solution(arrivals, "fsp", "observable", 1, observable=formula, **flags)
+
+    assert "undefined" in mean_of("log(X - 3)").warnings[0]
+    assert "not resolved" in mean_of("X >= 40").warnings[0]
+    deep = mean_of("X >= 40", floor=1e-50)
+    assert not deep.warnings
+    assert deep.answer.value[0] * 1e31 == pytest.approx(8.003095092522, rel=1e-8)

@@ -7,14 +7,19 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from masterbench.answer import Answer, Expectation
 from masterbench.errors import MasterbenchWarning
 from masterbench.formats.models import ModelSource, load_model
 from masterbench.machine import available_cores
 from masterbench.method import Method
 from masterbench.model.diagnosis import model_warnings
+from masterbench.model.expression import Call
+from masterbench.model.functions import COMPARISONS
 from masterbench.model.values import Value
 from masterbench.plugins import plugin_files
-from masterbench.problem import pose
+from masterbench.problem import Problem, pose
 from masterbench.registry import get_method
 from masterbench.settings import (
     DEFAULT_MAX_STATES,
@@ -71,8 +76,22 @@ def find_solution(
     problem = pose(loaded, quantity, time, target=target, observable=observable)
     solver = get_method(method, plugin_files(plugins)) if isinstance(method, str) else method
     answer, seconds, compile_seconds = timed(lambda: answer_with(solver, problem, settings))
-    doubts = tuple(dict.fromkeys([*model_warnings(loaded), *answer.warnings]))
+    notes = [*model_warnings(loaded), *answer.warnings]
+    doubts = tuple(dict.fromkeys([*notes, *_observable_warnings(problem, settings, answer)]))
     return Solution(problem, settings, solver.name, answer, seconds, compile_seconds, doubts)
+
+
+def _observable_warnings(problem: Problem, settings: Settings, answer: Answer) -> list[str]:
+    if not isinstance(answer, Expectation):
+        return []
+    if not np.isfinite(answer.value).all():
+        return ["the observable is infinite or undefined in a state that can be reached"]
+    formula = problem.observable
+    is_chance = isinstance(formula, Call) and formula.function in (*COMPARISONS, "and", "or", "not")
+    least = 1 / answer.samples if answer.samples else settings.floor or settings.tol
+    if is_chance and (answer.value[np.array(problem.times) > 0] < least).any():
+        return [f"a chance below {least:.0e} is not resolved; --floor reaches further into a tail"]
+    return []
 
 
 def solve(
