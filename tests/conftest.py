@@ -1,10 +1,13 @@
 import os
+import signal
 from typing import NamedTuple
 
 import pytest
 
 # Test processes run side by side, so each keeps its linear algebra to one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A background job inherits an ignored SIGINT, under which the tests of Ctrl-C would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class Ran(NamedTuple):

@@ -143,7 +143,6 @@ def test_an_interrupt_keeps_the_finished_rows(tmp_path):
     flags = ["--cases", "decay", "--methods", "thinning,z-hangs", "--out", tmp_path, *plugins]
     process = subprocess.Popen(
         [sys.executable, "-m", "masterbench", "run", *flags],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
     journal = tmp_path / "journal.jsonl"
     while process.poll() is None and not (journal.exists() and journal.read_text()):
