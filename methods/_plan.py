@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from masterbench.errors import SolveError
-from masterbench.model import Diffusion
+from masterbench.model import Diffusion, Network
 from masterbench.model.expression import is_affine, names_in
 from masterbench.model.network import Channel
 from masterbench.problem import TIMED, Problem
@@ -17,15 +17,21 @@ _TRIAL_WORK = 1e8
 _FEWEST_TICKS_IF_STIFF = 1e5
 _WORK_OF_IMPLICIT_STEPS = 3e7
 _WORK_OF_A_STIFF_SOLVE = 3e10
+_WORK_OF_A_RELAXATION = 1e11
+RELAXED_SHARE = 0.1
 
 
 class Choice(NamedTuple):
-    """``work`` caps a trial, of which only a clean answer counts."""
+    """``work`` caps a trial, of which only a clean answer counts.
+
+    The law at the time ``relaxed`` is within ``RELAXED_SHARE`` of tol of the stationary law.
+    """
 
     name: str
     reason: str
     work: float | None = None
     samples: bool = False
+    relaxed: float | None = None
 
 
 def sampler_for(problem: Problem) -> Choice:
@@ -44,10 +50,10 @@ def exact_choices(
     elif problem.quantity in TIMED:
         yield from _in_time(problem, settings, failures)
     else:
-        yield from _in_the_long_run(problem)
+        yield from _in_the_long_run(problem, settings)
 
 
-def _in_the_long_run(problem: Problem) -> Iterator[Choice]:
+def _in_the_long_run(problem: Problem, settings: Settings) -> Iterator[Choice]:
     network = problem.network
     if problem.quantity == "stationary" and len(network.names) == 2:
         reason = "one species regulates another, which decays linearly"
@@ -57,11 +63,28 @@ def _in_the_long_run(problem: Problem) -> Iterator[Choice]:
         reason = "one species under mass action needs one banded solve"
         name = "poisson-representation" if problem.target is None else "marginal-flow"
         yield Choice(name, reason, _TRIAL_WORK / 2)
-    yield Choice("gth", "elimination without subtraction stays right however slow the process")
+    elimination = Choice(
+        "gth", "elimination without subtraction stays right however slow the process"
+    )
+    if problem.quantity == "stationary" and (time := _relaxed(problem.network, settings)):
+        yield elimination._replace(work=_TRIAL_WORK)
+        reason = f"elimination fills in, and this linear network has settled by t = {time:.3g}"
+        yield Choice("uniformization", reason, _WORK_OF_A_RELAXATION, relaxed=time)
+    yield elimination
     if problem.quantity == "first-passage":
         yield Choice("backward-ode", "the backward equation needs no elimination")
     elif problem.quantity == "stationary":
         yield Choice("spin", "the generator is a sum of Kronecker products")
+
+
+def _relaxed(network: Network, settings: Settings) -> float | None:
+    if len(network.names) < 3 or network.time_dependent or settings.floor is not None:
+        return None
+    if settings.tol < 1e-12 or not all(map(_is_plainly_linear, network.channels)):
+        return None
+    from ._relaxation import relaxation_time
+
+    return relaxation_time(network, RELAXED_SHARE * settings.tol)
 
 
 def _in_time(problem: Problem, settings: Settings, failures: list[SolveError]) -> Iterator[Choice]:

@@ -14,7 +14,7 @@ from masterbench.registry import get_method
 from masterbench.settings import Settings
 from masterbench.solving import answer_with
 
-from ._plan import Choice, exact_choices, sampler_for
+from ._plan import RELAXED_SHARE, Choice, exact_choices, sampler_for
 
 # These say something about the model, which no other method would change.
 _FINDINGS = {
@@ -83,8 +83,14 @@ class Auto(Method):
         return _sampled(problem, settings, failures, notes)
 
 
+def _as_posed(choice: Choice, problem: Problem) -> Problem:
+    if choice.relaxed is None:
+        return problem
+    return Problem(problem.model, "distribution", (choice.relaxed,))
+
+
 def _why_not(choice: Choice, problem: Problem, settings: Settings) -> str | None:
-    method = _method(choice.name)
+    method, problem = _method(choice.name), _as_posed(choice, problem)
     if reason := method.refusal(problem, settings):
         return reason
     claim = method.claim(method.native_problem(problem), method.configure(settings))
@@ -93,7 +99,11 @@ def _why_not(choice: Choice, problem: Problem, settings: Settings) -> str | None
 
 def _run(choice: Choice, problem: Problem, settings: Settings, notes: list[str]) -> Answer:
     work = min(settings.max_work, choice.work or settings.max_work)
-    answer = answer_with(_method(choice.name), problem, replace(settings, max_work=work))
+    spent = 0.0 if choice.relaxed is None else RELAXED_SHARE * settings.tol
+    settings = replace(settings, max_work=work, tol=settings.tol - spent)
+    answer = answer_with(_method(choice.name), _as_posed(choice, problem), settings)
+    if answer.error_bound is not None:
+        answer = replace(answer, error_bound=answer.error_bound + spent)
     reason = choice.reason + (f" (before it, {'; '.join(notes)})" if notes else "")
     return replace(answer, details={**answer.details, "chosen": choice.name, "reason": reason})
 

@@ -7,7 +7,7 @@ import pytest
 from projection_reference import assert_law, fires, law_by
 from scipy import stats
 
-from masterbench import Diffusion, Network, Reaction, answer_with, pose
+from masterbench import Diffusion, Network, Reaction, Settings, answer_with, pose
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.model.declarations import Event
 
@@ -108,3 +108,12 @@ def test_the_rules_of_a_linear_network_have_moments(rule, value):
 def test_sampling_for_want_of_a_method_gives_the_reason():
     problem = pose(Diffusion(drift="-x", variance=2, start=1), "distribution", [0, 1])
     assert "(fokker-planck " in answer_with("auto", problem).warnings[0]
+
+
+def test_a_long_linear_chain_gets_its_stationary_law_without_elimination():
+    steps = [("0 -> A", 3), ("A -> B", 1), ("B -> C", 2), ("C -> 0", 0.5)]
+    network = Network({"A": 9, "B": 0, "C": 2}, [Reaction(*step) for step in steps])
+    answer = answer_with("auto", pose(network, "stationary"), Settings(max_work=2e9))
+    exact = stats.poisson.pmf(answer.states, [3, 1.5, 6]).prod(axis=1)
+    error = (abs(answer.probabilities[0] - exact).sum() + 1 - exact.sum()) / 2
+    assert error <= answer.error_bound <= 1e-8
