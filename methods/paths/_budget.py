@@ -13,7 +13,7 @@ from ._batch import NEVER
 
 _EVIDENCE = 1e-3  # the share of the limit that is spent before a forecast is believed
 _FEWEST_FOR_A_MEAN = 16
-_SPEEDING_UP = 2.04
+_SPEEDING_UP = 1.02
 _CONVERGING = 0.9
 _DOUBLINGS_TO_AN_EXPLOSION = 3
 ADVICE = "ask for an earlier time or fewer samples, or try tau-leap or a method without sampling"
@@ -36,14 +36,14 @@ class Watchdog:
         self._settings, self._horizon, self._width = settings, horizon, width
         self._typical = typical
         self._oldest, self._since = 0, 0.0
-        self._marks: list[tuple[float, float]] = []
+        self._marks: list[tuple[float, float, float]] = []  # work, time, jumps
 
     def check(self, progress: Any) -> None:
         work, time = float(progress["work"]), float(progress["time"])
         if progress["oldest"] != self._oldest:
             self._oldest, self._since, self._marks = int(progress["oldest"]), work, []
         elif not self._marks or work - self._since >= 2 * self._marks[-1][0]:
-            self._marks.append((work - self._since, time))
+            self._marks.append((work - self._since, time, float(progress["jumps"])))
         settings = self._settings
         rounds = max(1.0, settings.samples / self._width) if self._typical else 1.0
         needed = work + rounds * self._still_to_do()
@@ -55,15 +55,19 @@ class Watchdog:
 
     def _gains(self) -> list[float]:
         """The time gained in each doubling of the work."""
-        return [b - a for (_, a), (_, b) in itertools.pairwise(self._marks)]
+        return [b - a for (_, a, _), (_, b, _) in itertools.pairwise(self._marks)]
 
     def _still_to_do(self) -> float:
         """The rest of this trajectory at its latest pace; 0 where that pace tells nothing."""
         gains = self._gains()
         if len(gains) <= _DOUBLINGS_TO_AN_EXPLOSION or self._horizon == NEVER:
             return 0.0
-        (before, _), (work, time) = self._marks[-2:]
-        if work < _EVIDENCE * self._settings.max_work or gains[-1] > _SPEEDING_UP * gains[-2]:
+        (_, _, earliest), (before, _, earlier), (work, time, jumps) = self._marks[-3:]
+        # Jumps show a slowing process at once; the work of proposals follows only with their bound.
+        speeding_up = gains[-1] * (earlier - earliest) > _SPEEDING_UP * gains[-2] * (
+            jumps - earlier
+        )
+        if work < _EVIDENCE * self._settings.max_work or speeding_up:
             return 0.0
         return (work - before) * (self._horizon - time) / gains[-1] if gains[-1] else math.inf
 
