@@ -30,7 +30,7 @@ def named(page):
 def test_examples_run(page, command, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    scope = {}
+    scope = {"__name__": "example"}
     for language, text in blocks(page):
         if language == "python":
             exec(compile(text, str(page), "exec"), scope)
