@@ -58,11 +58,6 @@ def _in_the_long_run(problem: Problem, settings: Settings) -> Iterator[Choice]:
     if problem.quantity == "stationary" and len(network.names) == 2:
         reason = "one species regulates another, which decays linearly"
         yield Choice("spectral-cascade", reason, 10 * _TRIAL_WORK)
-    plain = all(map(_is_mass_action, network.channels)) and not network.structure.capped
-    if plain and len(network.names) == 1 and not problem.times:
-        reason = "one species under mass action needs one banded solve"
-        name = "poisson-representation" if problem.target is None else "marginal-flow"
-        yield Choice(name, reason, _TRIAL_WORK / 2)
     elimination = Choice(
         "gth", "elimination without subtraction stays right however slow the process"
     )
