@@ -26,7 +26,7 @@ class Profile:
 PROFILES = {
     profile.name: profile
     for profile in (
-        Profile("quick", 20_000, 1e9, 60, 0.01, (1e-3, 1e-6), sweep_all=False),
+        Profile("quick", 20_000, 1e9, 60, 0.03, (1e-3, 1e-6), sweep_all=False),
         Profile("full", 200_000, 3e10, 600, 0.1, (1e-2, 1e-4, 1e-6, 1e-10), sweep_all=True),
     )
 }

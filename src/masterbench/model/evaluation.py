@@ -91,6 +91,14 @@ def to_text(expr: Expr) -> str:
         compound = isinstance(node, Call) and node.function in (*_INFIX, "neg", "not")
         return f"({text})" if compound or text.startswith("-") else text
 
+    def signed(term: Expr) -> str:
+        match term:
+            case Call("neg", (inner,)):
+                return f" - {operand(inner)}"
+            case Number(value) if value < 0:
+                return f" - {to_text(Number(-value))}"
+        return f" + {operand(term)}"
+
     match expr:
         case Number(value):
             return repr(float(value)).removesuffix(".0")
@@ -103,12 +111,7 @@ def to_text(expr: Expr) -> str:
         case Call("not", (inner,)):
             return f"not {operand(inner)}"
         case Call("add", (first, *rest)):
-            return operand(first) + "".join(
-                f" - {operand(term.arguments[0])}"
-                if isinstance(term, Call) and term.function == "neg"
-                else f" + {operand(term)}"
-                for term in rest
-            )
+            return operand(first) + "".join(map(signed, rest))
         case Call(function, arguments) if function in _INFIX:
             return f" {_INFIX[function]} ".join(map(operand, arguments))
     return f"{expr.function}({', '.join(map(to_text, expr.arguments))})"

@@ -154,6 +154,7 @@ def _averages(
     if np.isfinite(truth).all():
         margin = 0.25 * (np.ptp(truth) or abs(truth[0]) or 1)
         linear.set_ylim(truth.min() - margin, truth.max() + margin)
+    linear.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("e+", "e"))
     log.set_title("Error of that mean")
     _finish_error_axis(log)
     for axes in (linear, log):
