@@ -118,7 +118,8 @@ class Worker:
                 kind, value = self._messages.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 kind, value = "quiet", None
-            spent[compiling] += time.monotonic() - last
+            # A longer gap means that the run was suspended, which is not the method's doing.
+            spent[compiling] += min(time.monotonic() - last, 20 * _POLL_SECONDS)
             last = time.monotonic()
             if kind in ("returned", "raised"):
                 return kind, value
