@@ -11,7 +11,9 @@ from masterbench.errors import SolveError
 from masterbench.model import Network
 from masterbench.model.expression import Expr
 from masterbench.model.state_space import FIRST_FACE, StateSpace, TooManyStatesError, reachable
+from masterbench.settings import Settings
 
+_WORK_OF_A_JUMP = 100
 _FIRST_STATES = 400
 _LEAST_USEFUL_GROWTH = 0.05
 
@@ -23,11 +25,12 @@ class Box:
         self,
         network: Network,
         starts: Ints,
-        max_states: int,
+        settings: Settings,
         horizon: float = 0.0,
         stop: Expr | None = None,
     ) -> None:
-        self._network, self._starts, self._max_states = network, starts, max_states
+        self._network, self._starts, self._max_states = network, starts, settings.max_states
+        self._settings = settings
         self._horizon, self._stop = horizon, stop
         self._strides = abs(network.stoichiometry).max(axis=0, initial=0)
         free = int(((self._strides > 0) & (network.highest > 4)).sum())
@@ -94,6 +97,7 @@ class Box:
 
     def _enumerate(self, lower: Ints, upper: Ints) -> None:
         self._lower, self._upper = lower, upper
+        work_of_a_state = _WORK_OF_A_JUMP * max(1, len(self._network.channels))
         try:
             self.space: StateSpace = reachable(
                 self._network,
@@ -103,8 +107,11 @@ class Box:
                 max_states=self._max_states,
                 horizon=self._horizon,
                 stop=self._stop,
+                affordable=self._settings.max_work / work_of_a_state,
             )
         except TooManyStatesError as error:
+            task = f"listing more than {error.room:,} states"
+            self._settings.require_work((error.room + 1) * work_of_a_state, task, "use fsp or ssa")
             raise self._refusal(f"more than {error.room:,} states") from None
 
     def _refusal(self, size: str) -> SolveError:

@@ -101,7 +101,7 @@ class Search:
         # A rare start can still outweigh the rest, if it lives long enough.
         cut = 1e-300 if np.count_nonzero(network.start.poisson) < 2 else settings.tol * 1e-8
         starts, self._weights, _ = network.start.tabulate(cut, settings.max_states)
-        self.box = Box(network, starts, settings.max_states, stop=problem.target)
+        self.box = Box(network, starts, settings, stop=problem.target)
         self._settings, self._looked = settings, np.zeros(2 * len(network.names), dtype=np.bool_)
         self._outlook = Outlook(network.start.mean[None], confined=True, runs_off=False)
 

@@ -91,7 +91,7 @@ def truncations(problem: Problem, settings: Settings, leak: float) -> Iterator[T
     for attempt in range(_MOST_ROUNDS):
         leak = max(leak, _SMALLEST_LEAK)
         starts, weights, lost = network.start.tabulate(leak / 4, settings.max_states)
-        box = Box(network, starts, settings.max_states, horizon, problem.target)
+        box = Box(network, starts, settings, horizon, problem.target)
         jumps = _grow(box, weights, horizon, settings, leak / 4)
         if attempt < 2:
             start = box.spread(weights)

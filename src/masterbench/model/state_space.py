@@ -98,12 +98,14 @@ def reachable(
     max_states: int,
     horizon: float = 0.0,
     stop: Expr | None = None,
+    affordable: float = math.inf,
 ) -> StateSpace:
     """The states that distinct ``starts`` lead to within the bounds, in lexicographic order.
 
     A jump counts if its rate may be positive at some time up to ``horizon``. Nothing leaves a
     state in which ``stop`` holds. Raises ``TooManyStatesError`` past ``max_states``, or past
-    proportionally fewer if a state takes the memory of many species and reactions.
+    proportionally fewer if a state takes the memory of many species and reactions, or past
+    the ``affordable`` number.
     """
     active = network.structure.active
     changes = network.stoichiometry[list(active)]
@@ -122,7 +124,7 @@ def reachable(
         dtype=np.int64,
     )
     width = max(sum(changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
-    room = max(1, max_states * _COLUMNS_OF_A_PLAIN_STATE // width)
+    room = max(1, int(min(max_states * _COLUMNS_OF_A_PLAIN_STATE // width, affordable)))
 
     # Rates are cheap only in bulk. So the search runs ahead on what the equations allow, then
     # asks the rates of all those states at once, and keeps what they confirm.
