@@ -77,7 +77,12 @@ def label_decades(axis: Axis, zero_at: float | None = None) -> None:
     lowest = low if zero_at is None else zero_at + 0.06 * (high - low)
     shown = [tick for tick in ticks if lowest <= tick <= high]
     labels = [
-        f"{10**t:.2g}" if abs(t) < 3 or (narrow and abs(t) < 300) else f"1e{t:.0f}" for t in shown
+        _two_digits(10**t) if abs(t) < 3 or (narrow and abs(t) < 300) else f"1e{t:.0f}"
+        for t in shown
     ]
     zeros = [] if zero_at is None else [zero_at]
     axis.set_ticks(zeros + shown, ["0"] * len(zeros) + labels)
+
+
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
