@@ -57,7 +57,8 @@ def compiling() -> Iterator[None]:
 
 
 @cache
-def _listen_to_numba() -> None:
+def listen_to_numba() -> None:
+    """From now on, run the compile clock whenever numba compiles or loads a kernel."""
     from numba.core import event
 
     handlers = {"on_start": COMPILE_CLOCK.start, "on_end": COMPILE_CLOCK.stop}
@@ -76,7 +77,7 @@ def timed(job: Callable[[], Result], repeat_for: float = 0.0) -> Timed[Result]:
     A short job is run again if its first run compiled or imported anything, and then as often as
     fits in ``repeat_for`` seconds; the fastest run counts.
     """
-    _listen_to_numba()
+    listen_to_numba()
     modules = len(sys.modules)
     result, first, compiled = _once(job)
     imported = len(sys.modules) - modules

@@ -29,7 +29,9 @@ class Unending(Method):
 """
 
 
-def test_the_ranking_the_budget_and_the_report(command, tmp_path):
+def test_the_ranking_the_budget_and_the_report(command, tmp_path, monkeypatch):
+    # With an empty cache, compiling takes longer than the whole budget.
+    monkeypatch.setenv("MASTERBENCH_CACHE_DIR", str(tmp_path / "cache"))
     convert(IMMIGRATION, model := tmp_path / "arrivals.toml")
     (plugin := tmp_path / "mine.py").write_text(PLUGIN)
     ran = command(

@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 
 from masterbench.errors import InputError, MasterbenchError, shorten
-from masterbench.timing import COMPILE_CLOCK
+from masterbench.timing import COMPILE_CLOCK, listen_to_numba
 
 
 def _describe(error: BaseException) -> tuple[str, Exception | None]:
@@ -49,6 +49,7 @@ def serve(parent: int) -> None:
         send("compiling", (active, process.memory_info().rss / 2**20))
 
     COMPILE_CLOCK.observer = report_compiling
+    listen_to_numba()
     while True:
         try:
             task = pickle.load(tasks)
