@@ -8,7 +8,8 @@ PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text("utf-8")
 
 def test_the_toml_examples_load(load):
     network, start, diffusion = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
-    assert load(network + start, "m.toml").start.mean.tolist() == [5, 2.5, 0.5]
+    assert load(network, "m.toml").start.mean.tolist() == [40, 2.5, 0]
+    assert load(start, "m.toml").start.mean.tolist() == [5, 0.5]
     assert load(diffusion, "m.toml").start == 1
 
 

@@ -52,7 +52,7 @@ def on_cluster(cells: Sequence[Cell], limits: Limits, scheduler: Any) -> Finishe
         futures = client.map(_on_dask_worker, cells, limits=limits, pure=False)
         cell_of = dict(zip(futures, cells, strict=True))
         try:
-            for future in distributed.as_completed(futures):
+            for future in distributed.as_completed(futures, loop=client.loop):
                 try:
                     outcome = future.result()
                 except distributed.KilledWorker as error:
