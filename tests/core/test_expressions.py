@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from masterbench.errors import InputError
-from masterbench.model.evaluation import bind, evaluate, to_source, to_text
+from masterbench.model.evaluation import bind, evaluate, to_text
 from masterbench.model.expression import Call, Name, Number, Time
-from masterbench.model.functions import FUNCTIONS, NAMED_FUNCTIONS
+from masterbench.model.functions import FUNCTIONS
 from masterbench.model.parser import parse
 from masterbench.model.symbolic import TIME, from_sympy, to_sympy
 
@@ -43,7 +43,7 @@ def test_a_declared_name_wins(name):
 
 def test_a_long_sum_is_not_deep():
     expr = parse(" + ".join(["x"] * 5000), ["x"])
-    assert eval(to_source(expr, {"x": "2.0"})) == 10_000
+    assert evaluate(expr, {"x": 2.0}) == 10_000
 
 
 @pytest.mark.parametrize("text", ["(" * 500 + "1" + ")" * 500, "-" * 500 + "1", "1" + "/2" * 500])
@@ -80,16 +80,11 @@ def test_source_and_sympy_agree_with_numpy(name):
     expr = Call(name, (Name("x"), Time())[:fewest])
     x = 1.3 if name == "acosh" else 0.3
     wanted = float(evaluate(expr, {"x": x}, 0.8))
+    source = FUNCTIONS[name].source(*("slot", "t")[:fewest])
     scope = {"np": np, "math": math, "slot": x, "t": 0.8}
-    assert eval(to_source(expr, {"x": "slot"}), scope) == pytest.approx(wanted, rel=1e-14)
+    assert eval(source, scope) == pytest.approx(wanted, rel=1e-14)
     symbol = sympy.Dummy(real=True)
     formula = to_sympy(expr, {"x": symbol})
     assert float(formula.subs({symbol: x, TIME: 0.8})) == pytest.approx(wanted, rel=1e-14)
     back = from_sympy(formula, {symbol: Name("x")})
     assert evaluate(back, {"x": x}, 0.8) == pytest.approx(wanted, rel=1e-14)
-
-
-def test_no_name_of_the_user_reaches_source():
-    expr = parse("exp(__import__) + 1", ["__import__"])
-    assert "import" not in to_source(expr, {"__import__": "x[0]"})
-    assert "__import__" not in NAMED_FUNCTIONS

@@ -23,7 +23,7 @@ from masterbench.model.expression import (
     substitute,
     total,
 )
-from masterbench.model.functions import FUNCTIONS, MANY
+from masterbench.model.functions import FUNCTIONS, MANY, TRIGONOMETRIC
 
 from .budget import MAX_NODES_FROM_FUNCTIONS, Budget, size_of
 
@@ -31,11 +31,10 @@ Scope = Callable[[str], Expr]
 
 _ZERO, _ONE = Number(0.0), Number(1.0)
 _AVOGADRO = 6.02214179e23  # the value that the specification fixes
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_RECIPROCALS = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _TRIGONOMETRIC, strict=True))
+_RECIPROCALS = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), TRIGONOMETRIC, strict=True))
 _SAME = {
-    **{f"FUNCTION_{name.upper()}": name for name in _TRIGONOMETRIC},
-    **{f"FUNCTION_ARC{name.upper()}": f"a{name}" for name in _TRIGONOMETRIC},
+    **{f"FUNCTION_{name.upper()}": name for name in TRIGONOMETRIC},
+    **{f"FUNCTION_ARC{name.upper()}": f"a{name}" for name in TRIGONOMETRIC},
     **{f"FUNCTION_{name.upper()}": name for name in ("abs", "exp", "factorial", "floor")},
     "FUNCTION_CEILING": "ceil",
     "FUNCTION_LN": "log",

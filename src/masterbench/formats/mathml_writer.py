@@ -7,17 +7,17 @@ from xml.etree.ElementTree import Element, SubElement
 
 from masterbench.errors import InputError
 from masterbench.model.expression import Call, Expr, Name, Number, Time, call, product, total
+from masterbench.model.functions import CONDITIONS, TRIGONOMETRIC
 
 _ZERO, _ONE = Number(0.0), Number(1.0)
 _SYMBOLS = "http://www.sbml.org/sbml/symbols/"
 _LONGEST_ROW = 100  # libsbml walks a row of terms by recursion, so a long one is bracketed
 
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _RELATIONS = {"lt": "lt", "le": "leq", "gt": "gt", "ge": "geq", "eq": "eq", "ne": "neq"}
 _LOGIC = ("and", "or", "not")
 _TAGS = {
-    **{name: name for name in (*_TRIGONOMETRIC, "abs", "exp", "floor", "factorial", "min", "max")},
-    **{f"a{name}": f"arc{name}" for name in _TRIGONOMETRIC},
+    **{name: name for name in (*TRIGONOMETRIC, "abs", "exp", "floor", "factorial", "min", "max")},
+    **{f"a{name}": f"arc{name}" for name in TRIGONOMETRIC},
     "add": "plus",
     "mul": "times",
     "neg": "minus",
@@ -59,7 +59,7 @@ class MathWriter:
                 return self._piecewise(parts)
             case Call(function, parts) if function in _REWRITTEN:
                 return self.number(_REWRITTEN[function](*parts))
-            case Call(function, _) if function in _RELATIONS or function in _LOGIC:
+            case Call(function, _) if function in CONDITIONS:
                 return self._piecewise((_ONE, expr, _ZERO))
             case Call("add" | "mul" as function, parts) if len(parts) > _LONGEST_ROW:
                 starts = range(0, len(parts), _LONGEST_ROW)

@@ -22,13 +22,13 @@ from masterbench.model.expression import (
     names_in,
     substitute,
 )
-from masterbench.model.functions import COMPARISONS, FUNCTIONS
+from masterbench.model.functions import CONDITIONS, FUNCTIONS
 
 from .sbml_document import SbmlEvent
 
 _MOST_PIECES = FUNCTIONS["piecewise"].most // 2
 _KEEP_WHOLE = ("add", "neg", "mul", "min", "max", "abs", "mod")
-_ALWAYS_WHOLE = ("floor", "ceil", "sign", "and", "or", "not", *COMPARISONS)
+_ALWAYS_WHOLE = ("floor", "ceil", "sign", *CONDITIONS)
 
 
 def threshold(trigger: Expr, constants: Mapping[str, float]) -> tuple[float, bool] | None:

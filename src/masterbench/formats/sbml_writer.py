@@ -8,7 +8,14 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from masterbench.errors import InputError
 from masterbench.model import Event, Network, Poisson, Species
-from masterbench.model.expression import Expr, Name, Number, names_in, product, total
+from masterbench.model.expression import (
+    Expr,
+    Name,
+    Number,
+    falling_factors,
+    names_in,
+    product,
+)
 from masterbench.model.network import Channel
 from masterbench.model.parser import as_expression
 from masterbench.model.values import Value, place
@@ -151,9 +158,8 @@ class _Writer:
         """The name and the declared rate or propensity of each channel."""
         for number, reaction in enumerate(self.network.reactions, 1):
             name = reaction.name or f"reaction{number}"
-            yield from ((name, x) for x in (reaction.rate, reaction.propensity) if x is not None)
-            reverse = (reaction.reverse_rate, reaction.reverse_propensity)
-            yield from ((f"{name}_reverse", law) for law in reverse if law is not None)
+            for key, law in reaction.laws().items():
+                yield name + "_reverse" * key.startswith("reverse"), law
 
     def reaction(self, name: str, channel: Channel, law: Expr) -> None:
         names = self.network.names
@@ -162,11 +168,7 @@ class _Writer:
         products = {n: reactants.get(n, 0) + change.get(n, 0) for n in reactants | change}
         at_risk = change
         if channel.rate is not None:
-            falling = (
-                total(Name(species), Number(-float(k))) if k else Name(species)
-                for species, order in reactants.items()
-                for k in range(order)
-            )
+            falling = (f for pair in reactants.items() for f in falling_factors(*pair))
             law = product(law, *falling)
             at_risk = {species: step for species, step in change.items() if step > 0}
         law = guarded(law, edge_conditions(at_risk, self.signed, self.maxima))

@@ -17,7 +17,7 @@ from masterbench.model import (
     Species,
     Tabulated,
 )
-from masterbench.model.declarations import Start
+from masterbench.model.declarations import LAWS, Start
 from masterbench.model.values import place, whole_number
 
 from .budget import require_small_expansion
@@ -26,7 +26,6 @@ from .toml_syntax import parse_toml
 FORMAT_VERSION = 1
 
 _NETWORK_SECTIONS = ("species", "reactions", "rules", "events", "start", "space")
-_LAWS = ("rate", "propensity", "reverse_rate", "reverse_propensity")
 _STARTS = ("count", "poisson", "table")
 _KIND_NAMES = {dict: "a table", list: "a list", str: "text in quotes", bool: "true or false"}
 
@@ -121,8 +120,8 @@ def _joint_start(table: dict[str, Any]) -> JointStart:
 
 def _reaction(number: int, table: dict[str, Any]) -> Reaction:
     with place(f"reaction {number}"):
-        _check_keys(table, ("equation", "name", *_LAWS))
-        laws = {key: table[key] for key in _LAWS if key in table}
+        _check_keys(table, ("equation", "name", *LAWS))
+        laws = {key: table[key] for key in LAWS if key in table}
         return Reaction(_get(table, "equation", str), name=_get(table, "name", str, ""), **laws)
 
 

@@ -12,7 +12,6 @@ from masterbench.model.evaluation import to_text
 from masterbench.model.expression import Call, Expr, Number, Time, walk
 from masterbench.model.functions import NAMED_FUNCTIONS
 
-_LAWS = ("rate", "propensity", "reverse_rate", "reverse_propensity")
 _WORDS = (*NAMED_FUNCTIONS, "t", "and", "or", "not")
 
 
@@ -30,11 +29,8 @@ def _tables(network: Network) -> Iterator[tuple[str, Mapping[str, object]]]:
         yield "[start]", vars(network.joint_start)
     yield "[rules]", network.declared_rules
     for reaction in network.reactions:
-        laws = {key: getattr(reaction, key) for key in _LAWS}
-        yield (
-            "[[reactions]]",
-            {"name": reaction.name or None, "equation": str(reaction.equation)} | laws,
-        )
+        heading = {"name": reaction.name or None, "equation": str(reaction.equation)}
+        yield "[[reactions]]", heading | reaction.laws()
     for event in network.events:
         yield (
             "[[events]]",

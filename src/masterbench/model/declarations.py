@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from .equation import Equation
 from .values import Value
+
+LAWS = ("rate", "propensity", "reverse_rate", "reverse_propensity")
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Species:
     signed: bool = False
     held: bool = False
 
+    def restarted(self, value: Value) -> Species:
+        """A copy that starts from ``value``, which for a Poisson start is the new mean."""
+        return replace(self, start=Poisson(value) if isinstance(self.start, Poisson) else value)
+
 
 @dataclass(frozen=True)
 class Reaction:
@@ -61,6 +67,10 @@ class Reaction:
     reverse_rate: Value | None = None
     reverse_propensity: Value | None = None
     name: str | None = None
+
+    def laws(self) -> dict[str, Value]:
+        """The rates and propensities that are given, by keyword, with the forward one first."""
+        return {key: law for key in LAWS if (law := getattr(self, key)) is not None}
 
 
 @dataclass(frozen=True)

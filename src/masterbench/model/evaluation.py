@@ -1,9 +1,8 @@
-"""What can be made of an expression: numbers, source code for numba, and text."""
+"""What can be made of an expression: numbers and text."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from .expression import Call, Expr, Name, Number, Time
 from .functions import COMPARISONS, FUNCTIONS
 
 _INFIX = {"add": "+", "mul": "*", "div": "/", "pow": "^", "and": "and", "or": "or"} | COMPARISONS
-_LARGEST_UNROLLED_POWER = 16
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any], time: float | Floats = 0.0) -> Floats:
@@ -45,42 +43,6 @@ def bind(expr: Expr, constants: Mapping[str, float]) -> Expr:
     if all(isinstance(argument, Number) for argument in bound.arguments):
         return Number(float(evaluate(bound, {})))
     return bound
-
-
-def literal(value: float) -> str:
-    """A float as Python source."""
-    if math.isnan(value):
-        return "np.nan"
-    if math.isinf(value):
-        return "np.inf" if value > 0 else "(-np.inf)"
-    return f"({float(value)!r})"
-
-
-def to_source(
-    expr: Expr,
-    slots: Mapping[str, str],
-    time: str = "t",
-    number: Callable[[float], str] = literal,
-) -> str:
-    """Source for numba. ``slots`` maps each name to float-valued code, so no user text gets in.
-
-    Pass a ``number`` that returns a slot to make the constants data.
-    """
-
-    def visit(node: Expr) -> str:
-        match node:
-            case Number(value):
-                return number(value)
-            case Name(name):
-                return slots[name]
-            case Time():
-                return time
-            case Call("pow", (base, Number(power))) if power in range(_LARGEST_UNROLLED_POWER + 1):
-                return f"({visit(base)} ** {int(power)})"
-            case Call(function, arguments):
-                return FUNCTIONS[function].source(*map(visit, arguments))
-
-    return visit(expr)
 
 
 def to_text(expr: Expr) -> str:

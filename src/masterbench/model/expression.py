@@ -68,6 +68,11 @@ def product(*factors: Expr) -> Expr:
     return Call("mul", factors)
 
 
+def falling_factors(name: str, order: int) -> list[Expr]:
+    """The factors ``n``, ``n - 1`` and so on of a falling factorial."""
+    return [total(Name(name), Number(-float(k))) if k else Name(name) for k in range(order)]
+
+
 def walk(expr: Expr) -> Iterator[Expr]:
     """Every node of the tree, parents first."""
     pending = [expr]

@@ -63,6 +63,8 @@ def _piecewise_source(*parts: str) -> str:
 
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+CONDITIONS = (*COMPARISONS, "and", "or", "not")
+TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 OPERATORS: dict[str, Function] = {
     "add": _chain(np.add, "({} + {})"),
@@ -86,13 +88,15 @@ OPERATORS: dict[str, Function] = {
 
 _SAME_IN_NUMPY = (
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "floor", "ceil", "sign"),
-    *("sin", "cos", "tan", "sinh", "cosh", "tanh"),
+    *TRIGONOMETRIC,
 )
-_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 NAMED_FUNCTIONS: dict[str, Function] = {
     **{name: _unary(getattr(np, name), f"np.{name}({{}})") for name in _SAME_IN_NUMPY},
-    **{f"a{name}": _unary(getattr(np, f"arc{name}"), f"np.arc{name}({{}})") for name in _INVERSES},
+    **{
+        f"a{name}": _unary(getattr(np, f"arc{name}"), f"np.arc{name}({{}})")
+        for name in TRIGONOMETRIC
+    },
     "abs": _unary(np.abs, "abs({})"),
     "erf": _unary(_special("erf"), "math.erf({})"),
     "gamma": _unary(_special("gamma"), "math.gamma({})"),
@@ -109,7 +113,7 @@ ALIASES = {
     "ln": "log",
     "ceiling": "ceil",
     "step": "heaviside",
-    **{f"arc{name}": f"a{name}" for name in _INVERSES},
+    **{f"arc{name}": f"a{name}" for name in TRIGONOMETRIC},
 }
 
 FUNCTIONS = OPERATORS | NAMED_FUNCTIONS

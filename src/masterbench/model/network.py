@@ -12,10 +12,10 @@ import numpy as np
 from masterbench.arrays import Floats, Ints
 from masterbench.errors import InputError, shorten, unknown
 
-from .declarations import Event, JointStart, Poisson, Reaction, Species, Start
+from .declarations import Event, JointStart, Reaction, Species, Start
 from .equation import MAX_PRODUCTS, MAX_REACTANTS, Equation, parse_equation
 from .evaluation import bind, evaluate
-from .expression import Expr, Name, Number, has_time, product, substitute, total
+from .expression import Expr, Number, falling_factors, has_time, product, substitute
 from .initial import resolve_start
 from .structure import Structure
 from .values import (
@@ -59,6 +59,7 @@ class Reset(NamedTuple):
 class Network:
     """A Markov jump process on the counts of its species. It never changes once built.
 
+    >>> from masterbench import Poisson
     >>> Network({"A": Poisson(250)}, [Reaction("2 A -> 0", "mu")], {"mu": 1}).names
     ('A',)
 
@@ -183,8 +184,7 @@ class Network:
             elif self.joint_start is not None and name in self.joint_start.species:
                 raise InputError(f"{name} starts from a joint table, so it cannot be set alone")
             else:
-                start = Poisson(value) if isinstance(species[name].start, Poisson) else value
-                species[name] = replace(species[name], start=start)
+                species[name] = species[name].restarted(value)
         for name in hold:
             if name not in species:
                 raise unknown("species", name, species)
@@ -260,11 +260,7 @@ class Network:
         change = tuple(sorted((index, step) for index, step in steps.items() if step))
         if rate is None:
             return Channel(label, reactants, change, None, law)
-        falling = [
-            total(Name(self.names[index]), Number(-float(k))) if k else Name(self.names[index])
-            for index, order in reactants
-            for k in range(order)
-        ]
+        falling = [f for i, order in reactants for f in falling_factors(self.names[i], order)]
         return Channel(label, reactants, change, law, product(law, *falling))
 
     def _resolve_event(self, number: int, event: Event) -> Reset:

@@ -22,7 +22,6 @@ from .values import Value, check_names, checked_expression, constant, place, res
 MAX_PARTS = 1_000_000
 
 Field = Value | Sequence[float] | Floats
-_LAWS = ("rate", "propensity", "reverse_rate", "reverse_propensity")
 
 
 @dataclass(frozen=True)
@@ -157,11 +156,7 @@ class Copies:
                 if isinstance(equation, str):
                     equation = parse_equation(equation)
                 sides = [[(self._of(s), n) for s, n in side.items()] for side in equation[:2]]
-                laws = {
-                    key: self.local(law, self.everywhere)
-                    for key in _LAWS
-                    if (law := getattr(reaction, key)) is not None
-                }
+                laws = {k: self.local(law, self.everywhere) for k, law in reaction.laws().items()}
             for site in range(len(self.everywhere)):
                 left, right = ({names[site]: n for names, n in side} for side in sides)
                 here = {key: law[site] for key, law in laws.items()}

@@ -8,7 +8,7 @@ from typing import Any
 
 from masterbench.errors import unknown
 
-from .declarations import Poisson, Reaction, Species, Start
+from .declarations import Reaction, Species, Start
 from .expression import Expr, Name, names_in, substitute, total
 from .network import Network
 from .parser import as_expression
@@ -57,7 +57,7 @@ class SpatialNetwork(Network):
             held = changes.get("held", species[name].held)
             species[name] = replace(species[name], held=held)
             if "start" in changes:
-                species[name] = _restarted(species[name], changes["start"])
+                species[name] = species[name].restarted(changes["start"])
         reactions = [*copies.reactions(), *copies.hops()]
         self._copying = True
         super().__init__(species, reactions, copies.constants, rules=copies.rules())
@@ -84,7 +84,7 @@ class SpatialNetwork(Network):
             if name in parameters:
                 parameters[name] = value
             elif name in species:
-                species[name] = _restarted(species[name], value)
+                species[name] = species[name].restarted(value)
                 for copy in old.single.keys() & self.copies_of[name]:
                     single[copy].pop("start", None)
         for name, value in (values or {}).items():
@@ -98,7 +98,3 @@ class SpatialNetwork(Network):
         network = object.__new__(SpatialNetwork)
         network._build(replace(old, species=species, parameters=parameters, single=single))
         return network
-
-
-def _restarted(species: Species, value: Value) -> Species:
-    return replace(species, start=Poisson(value) if isinstance(species.start, Poisson) else value)

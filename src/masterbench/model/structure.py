@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -123,18 +123,3 @@ class Structure:
         basis = sympy.Matrix(len(jumps), size, jumps.ravel().tolist()).nullspace()
         rows = [[int(x * sympy.ilcm(1, *(y.q for y in row))) for x in row] for row in basis]
         return np.array(rows, dtype=np.int64).reshape(len(rows), size)
-
-    @cached_property
-    def symbols(self) -> tuple[Any, ...]:
-        """A SymPy symbol for each species. The time is ``symbolic.TIME``."""
-        import sympy
-
-        return tuple(sympy.Dummy(f"n{i}", real=True) for i in range(len(self._network.names)))
-
-    @cached_property
-    def formulas(self) -> tuple[Any, ...]:
-        """Each channel's propensity in ``symbols``, as written: without blocking at the edges."""
-        from .symbolic import to_sympy
-
-        symbols = dict(zip(self._network.names, self.symbols, strict=True))
-        return tuple(to_sympy(channel.propensity, symbols) for channel in self._network.channels)

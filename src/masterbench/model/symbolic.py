@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 
 from .expression import Call, Expr, Name, Number, Time, call
-from .functions import COMPARISONS
+from .functions import COMPARISONS, TRIGONOMETRIC
 
 TIME = sympy.Dummy("t", nonnegative=True)
 
@@ -16,8 +16,7 @@ _RELATIONS = {name: getattr(sympy, name.capitalize()) for name in COMPARISONS}
 _LOGIC = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}
 _SAME_NAME = (
     *("exp", "log", "floor", "sign", "erf", "gamma", "factorial"),
-    *(prefix + name for prefix in ("", "a") for name in ("sin", "cos", "tan")),
-    *(prefix + name for prefix in ("", "a") for name in ("sinh", "cosh", "tanh")),
+    *(prefix + name for prefix in ("", "a") for name in TRIGONOMETRIC),
 )
 _CLASSES = {name: getattr(sympy, name) for name in _SAME_NAME} | {
     "add": sympy.Add,
