@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -17,6 +18,8 @@ CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 120.0
 _SHARDS_PER_THREAD = 4
 _BLOCKS_PER_SHARD = 16
+
+_running = threading.local()
 
 
 @contextmanager
@@ -86,5 +89,24 @@ def map_shards(
                 client.cancel([shared, *running])
 
 
+def shard_is_cancelled() -> bool:
+    """Whether this thread runs a shard that its client has given up. Cheap enough to ask often."""
+    task = getattr(_running, "task", None)
+    return task is not None and task.state == "cancelled"
+
+
 def _run_shard(task: Callable[[int, int], T], first: int, stop: int, block: int) -> list[T]:
-    return [task(start, min(block, stop - start)) for start in range(first, stop, block)]
+    from distributed import get_worker
+
+    # Dask cannot stop a thread. It only marks the task, also when the client dies.
+    worker = get_worker()
+    _running.task = worker.state.tasks.get(worker.get_current_task())
+    results = []
+    try:
+        for start in range(first, stop, block):
+            if shard_is_cancelled():
+                raise CancelledError
+            results.append(task(start, min(block, stop - start)))
+    finally:
+        _running.task = None
+    return results
