@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import masterbench as mb
+from masterbench.averages import cell_widths
 
 GENE = Path(__file__).parents[1] / "examples" / "gene.toml"
 ALWAYS = {"method", "species", "times", "seconds", "compile_seconds", "error_bound", "warnings"}
@@ -44,6 +45,21 @@ def test_the_other_quantities(document):
     assert np.trapezoid(density["density"], density["grid"]) == pytest.approx([1], abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["auto", "langevin"])
+@pytest.mark.parametrize("drift", [0.5, 20, -20])
+def test_a_diffusion_is_solved_from_time_0(method, drift):
+    model = mb.Diffusion(drift=drift, variance=1, start=0.3)
+    found = mb.find_solution(model, method, time=[0, 1], tol=1e-3)
+    later = mb.find_solution(model, method, time=1, tol=1e-3).answer
+    law = found.answer
+    assert found.solved_by == {"auto": "fokker-planck"}.get(method, method)
+    assert "is the point x = 0.3" in found.warnings[-1]
+    masses = law.density * cell_widths(law)
+    assert masses.sum(axis=1) == pytest.approx([1, 1], abs=1e-3)
+    assert masses[0] @ law.grid == pytest.approx(0.3, abs=1e-12 if method == "auto" else 0.2)
+    assert np.interp(later.grid, law.grid, law.density[1]).tolist() == later.density[0].tolist()
+
+
 def test_a_target_out_of_reach_is_strict_json_with_a_warning(document):
     found = document("telegraph", "--quantity", "first-passage", "--target", "A == 2")
     assert (found["mean_time"], found["reach_probability"]) == (None, 0)
@@ -61,6 +77,7 @@ def test_a_target_out_of_reach_is_strict_json_with_a_warning(document):
         ("--time soon", 2, "takes numbers"),
         ("--time 1 --tol 0", 2, "tol must be"),
         ("--time 1 --samples 0", 2, "samples must"),
+        ("--time 1 --samples 2.5", 2, "no whole number"),
         ("--time 1 --plot figure.doc", 2, "must end in"),
         ("", 2, "needs a time"),
         ("--time 1 --method gth", 3, "gth does not apply"),

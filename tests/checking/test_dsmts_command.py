@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from masterbench import Event, InputError, Network, Reaction, dsmts, to_sbml
+from masterbench import Event, InputError, Method, Network, Reaction, dsmts, to_sbml
 
 TIMES = np.arange(11.0)
 
@@ -75,6 +75,18 @@ def test_a_broken_case_fails_and_the_others_run(suite):
     assert list(table["status"]) == ["error", "pass", "out-of-scope"]
     assert "no column X-sd" in table["reason"][0]
     assert not table.attrs["passed"]
+
+
+def test_a_method_that_crashes_costs_only_its_own_rows(suite):
+    class Crashing(Method):
+        name = "crashing"
+
+        def solve(self, problem, settings):
+            return 1 / 0
+
+    table = dsmts(suite, [Crashing(), "ssa"], cases=[2], workers=1)
+    assert list(table["status"]) == ["error", "pass"]
+    assert table["reason"][0].startswith("ZeroDivisionError")
 
 
 def test_a_run_in_which_nothing_ran_fails(command, suite):

@@ -1,4 +1,4 @@
-"""Flags and printing that several commands share."""
+"""The flags and the printing that commands of every kind share."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ import sys
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
-
-from masterbench.errors import InputError, shorten
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,30 +22,7 @@ class Format(StrEnum):
     csv = "csv"
 
 
-ModelArgument = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A TOML, SBML or Antimony file, or a case's name.")
-]
 FormatFlag = Annotated[Format, typer.Option("--format", help="What to print on standard output.")]
-QuantityFlag = Annotated[
-    str,
-    typer.Option(
-        metavar="Q",
-        help="distribution, moments, stationary, quasi-stationary, first-passage or observable.",
-    ),
-]
-TimeFlag = Annotated[
-    list[str] | None, typer.Option("--time", metavar="T1,T2,...", help="The output times.")
-]
-TargetFlag = Annotated[
-    str | None, typer.Option(metavar="CONDITION", help='The states to reach, as in "A == 0".')
-]
-SetFlag = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial count."),
-]
-HoldFlag = Annotated[
-    list[str] | None, typer.Option("--hold", metavar="SPECIES", help="Keep a species constant.")
-]
 SeedFlag = Annotated[int, typer.Option(metavar="S", help="One seed gives one result.")]
 SchedulerFlag = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
@@ -64,32 +39,18 @@ def split_list(given: str | Sequence[str] | None) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",") if item.strip()]
 
 
-def parse_times(given: str | Sequence[str] | None) -> list[float]:
-    times = []
-    for item in split_list(given):
-        try:
-            times.append(float(item))
-        except ValueError:
-            raise InputError(
-                f"--time takes numbers, as in 0.5,1,2, not {shorten(item)!r}"
-            ) from None
-    return times
-
-
-def parse_pairs(given: Iterable[str] | None, flag: str) -> dict[str, str]:
-    """The ``NAME=VALUE`` pairs of a repeated flag."""
-    pairs: dict[str, str] = {}
-    for text in given or ():
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals and value):
-            raise InputError(f"{flag} takes NAME=VALUE, not {shorten(text)!r}")
-        if pairs.setdefault(name, value) != value:
-            raise InputError(f"{flag} gives {shorten(name)} two values")
-    return pairs
-
-
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def notes_stream(style: Format) -> TextIO:
+    """Where a remark goes, so that JSON and CSV keep standard output to themselves."""
+    return sys.stdout if style is Format.text else sys.stderr
+
+
+def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """The rows, with None for what is missing."""
+    return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
 def print_json(document: Any) -> None:
@@ -121,7 +82,7 @@ def print_table(table: pd.DataFrame, style: Format) -> None:
     from masterbench.solution import plain
 
     if style is Format.json:
-        print_json(plain(table.astype(object).where(table.notna(), None).to_dict("records")))
+        print_json(plain(records(table)))
     elif style is Format.csv:
         sys.stdout.write(csv_text(table))
     else:

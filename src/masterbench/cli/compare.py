@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from masterbench.commands import defaults
 from masterbench.errors import SolveError, shorten
 from masterbench.settings import DEFAULT_SAMPLES
 
+from . import flags
 from .common import (
     Format,
     FormatFlag,
-    HoldFlag,
-    ModelArgument,
     PluginFlag,
-    QuantityFlag,
     SeedFlag,
-    SetFlag,
-    TargetFlag,
-    TimeFlag,
-    parse_pairs,
-    parse_times,
+    notes_stream,
     print_json,
     print_rows,
     print_table,
+    records,
     split_list,
 )
 
@@ -35,27 +30,30 @@ if TYPE_CHECKING:
 
 
 def command(
-    model: ModelArgument,
-    quantity: QuantityFlag = "distribution",
-    time: TimeFlag = None,
-    target: TargetFlag = None,
-    observable: Annotated[
-        str | None, typer.Option(metavar="FORMULA", help='What to average, as in "A^2".')
-    ] = None,
-    tol: Annotated[float, typer.Option(metavar="X", help="The accuracy that you want.")] = 1e-6,
+    model: flags.Model,
+    quantity: flags.Quantity = "distribution",
+    time: flags.Times = None,
+    target: flags.Target = None,
+    observable: flags.Observable = None,
+    tol: Annotated[
+        float, typer.Option(metavar="X", help="The accuracy that you want.")
+    ] = defaults.COMPARE_TOL,
     budget: Annotated[
-        float, typer.Option(metavar="SECONDS", help="For all solving; compiling is extra.")
-    ] = 60.0,
+        float,
+        typer.Option(
+            metavar="SECONDS",
+            help="For solving and scoring. Starting workers, compiling, a case's exact answer and "
+            "the report come on top.",
+        ),
+    ] = defaults.COMPARE_BUDGET,
     methods: Annotated[list[str] | None, typer.Option(metavar="A,B", show_default="all")] = None,
-    samples: Annotated[
-        str, typer.Option(metavar="N", help="How many samples a sampler draws.")
-    ] = str(DEFAULT_SAMPLES),
+    samples: flags.Samples = DEFAULT_SAMPLES,
     seed: SeedFlag = 0,
-    set_: SetFlag = None,
-    hold: HoldFlag = None,
+    set_: flags.Set = None,
+    hold: flags.Hold = None,
     plugin: PluginFlag = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the report goes.")] = Path(
-        "reports/compare"
+        defaults.COMPARE_OUT
     ),
     report: Annotated[bool, typer.Option(help="Also write the tables and the report.")] = True,
     style: FormatFlag = Format.text,
@@ -64,45 +62,42 @@ def command(
     from masterbench.commands.compare import compare
     from masterbench.solution import plain
 
-    draws: Any = samples
     table = compare(
         model,
         quantity,
-        parse_times(time),
+        flags.times(time),
         out if report else None,
         target=target,
         observable=observable,
         tol=tol,
         budget=budget,
         methods=split_list(methods) or None,
-        samples=draws,
+        samples=samples,
         seed=seed,
-        set=parse_pairs(set_, "--set"),
-        hold=split_list(hold),
+        **flags.changes(set_, hold),
         plugins=plugin or (),
     )
     facts = table.attrs
     if style is Format.json:
-        print_json(facts | {"methods": plain(_records(table))})
+        print_json(facts | {"methods": plain(records(table))})
     else:
         if style is Format.csv:
             print_table(table, style)
         else:
             _print_ranking(table)
-        lines = {
-            "note": facts["note"],
-            "recommendation": facts["recommendation"],
-            "report": facts["report"],
-        }
-        for label, text in lines.items():
-            if text:
-                print(f"{label}: {text}", file=sys.stdout if style is Format.text else sys.stderr)
+        lines = facts | {"time": _time_line(facts)}
+        for label in ("time", "note", "recommendation", "report"):
+            if lines[label]:
+                print(f"{label}: {lines[label]}", file=notes_stream(style))
     if facts["recommended"] is None:
         raise typer.Exit(SolveError.exit_code)
 
 
-def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+def _time_line(facts: dict[Any, Any]) -> str:
+    return (
+        f"{facts['budget_used']:.1f} s of the budget of {facts['budget']:g} s, and "
+        f"{facts['overhead_seconds']:.1f} s outside it for starting, compiling and reporting"
+    )
 
 
 def _print_ranking(table: pd.DataFrame) -> None:
@@ -137,7 +132,7 @@ def _print_ranking(table: pd.DataFrame) -> None:
                 row["claim"],
                 remark(row),
             ]
-            for row in _records(entrants)
+            for row in records(entrants)
         ),
     )
     print(f"\n{len(table) - len(entrants)} other method(s) do not apply")

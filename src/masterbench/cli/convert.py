@@ -7,26 +7,18 @@ from typing import Annotated
 
 import typer
 
-from .common import (
-    Format,
-    FormatFlag,
-    HoldFlag,
-    ModelArgument,
-    SetFlag,
-    parse_pairs,
-    print_table,
-    split_list,
-)
+from . import flags
+from .common import Format, FormatFlag, print_table
 
 
 def command(
-    model: ModelArgument,
+    model: flags.Model,
     out: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .xml, .sbml or .toml.")],
-    set_: SetFlag = None,
-    hold: HoldFlag = None,
+    set_: flags.Set = None,
+    hold: flags.Hold = None,
     style: FormatFlag = Format.text,
 ) -> None:
     """Write a model as SBML or TOML."""
     from masterbench.commands.convert import convert
 
-    print_table(convert(model, out, set=parse_pairs(set_, "--set"), hold=split_list(hold)), style)
+    print_table(convert(model, out, **flags.changes(set_, hold)), style)

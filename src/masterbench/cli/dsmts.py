@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from masterbench.commands import defaults
 from masterbench.settings import DEFAULT_SAMPLES
 
+from . import flags
 from .common import (
     Format,
     FormatFlag,
     PluginFlag,
     SeedFlag,
-    parse_pairs,
+    notes_stream,
     print_rows,
     print_table,
+    records,
     split_list,
 )
 
@@ -28,39 +30,32 @@ if TYPE_CHECKING:
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Has a folder for each case.")],
     methods: Annotated[
-        list[str] | None, typer.Option(metavar="A,B", show_default="fsp,ssa")
+        list[str] | None, typer.Option(metavar="A,B", show_default=",".join(defaults.DSMTS_METHODS))
     ] = None,
     cases: Annotated[list[str] | None, typer.Option(metavar="1,2", show_default="all")] = None,
-    samples: Annotated[str, typer.Option(metavar="N", help="Runs of a sampler.")] = str(
-        DEFAULT_SAMPLES
-    ),
+    samples: flags.Samples = DEFAULT_SAMPLES,
     seed: SeedFlag = 0,
-    option: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="An option of the method.")
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local cores to use.", show_default="all")
-    ] = None,
+    option: flags.MethodOptions = None,
+    workers: flags.Workers = None,
     plugin: PluginFlag = None,
     style: FormatFlag = Format.text,
 ) -> None:
     """Run methods on the Discrete Stochastic Model Test Suite. Exits 1 on a failure."""
     from masterbench.commands.dsmts import STATUSES, dsmts
 
-    runs: Any = samples
     table = dsmts(
         folder,
-        split_list(methods or "fsp,ssa"),
+        split_list(methods or defaults.DSMTS_METHODS),
         cases=split_list(cases) or None,
-        samples=runs,
+        samples=samples,
         seed=seed,
-        options=parse_pairs(option, "--option"),
+        options=flags.pairs(option, "--option"),
         workers=workers,
         plugins=plugin or (),
     )
     if style is not Format.text:
         print_table(table, style)
-    notes = sys.stdout if style is Format.text else sys.stderr
+    notes = notes_stream(style)
     for method, rows in table.groupby("method", sort=False):
         if style is Format.text:
             _print_method(rows)
@@ -76,7 +71,6 @@ def command(
 def _print_method(rows: pd.DataFrame) -> None:
     shown = rows[rows["status"] != "out-of-scope"].dropna(axis="columns", how="all")
     numbers = [name for name in shown.columns[4:] if name != "seconds"]
-    cells = shown.astype(object).where(shown.notna(), None).to_dict("records")
     print_rows(
         ["case", "status", *(name.replace("_", " ") for name in numbers), ""],
         (
@@ -86,6 +80,6 @@ def _print_method(rows: pd.DataFrame) -> None:
                 *(None if row[name] is None else f"{row[name]:.3g}" for name in numbers),
                 "" if row["status"] == "pass" else row["reason"],
             ]
-            for row in cells
+            for row in records(shown)
         ),
     )

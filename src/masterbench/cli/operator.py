@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from .common import HoldFlag, ModelArgument, SetFlag, parse_pairs, print_json, split_list
+from . import flags
+from .common import print_json
 
 
 class Style(StrEnum):
@@ -17,7 +18,7 @@ class Style(StrEnum):
 
 
 def command(
-    model: ModelArgument,
+    model: flags.Model,
     adjoint: Annotated[
         bool, typer.Option("--adjoint", help="The operator of the backward flow.")
     ] = False,
@@ -29,8 +30,8 @@ def command(
     numbers: Annotated[
         bool, typer.Option("--numbers", help="Put in the values of the parameters.")
     ] = False,
-    set_: SetFlag = None,
-    hold: HoldFlag = None,
+    set_: flags.Set = None,
+    hold: flags.Hold = None,
     style: Annotated[
         Style, typer.Option("--format", help="What to print on standard output.")
     ] = Style.text,
@@ -42,10 +43,9 @@ def command(
         model,
         adjoint=adjoint,
         doi=doi,
-        shift=parse_pairs(shift, "--shift"),
+        shift=flags.pairs(shift, "--shift"),
         numbers=numbers,
-        set=parse_pairs(set_, "--set"),
-        hold=split_list(hold),
+        **flags.changes(set_, hold),
     )
     if style is Style.json:
         print_json({"species": list(result.names), "text": result.text(), "latex": result.latex()})

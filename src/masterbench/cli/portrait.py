@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .common import (
-    Format,
-    FormatFlag,
-    HoldFlag,
-    ModelArgument,
-    SetFlag,
-    TargetFlag,
-    parse_pairs,
-    print_rows,
-    print_table,
-    split_list,
-)
+from . import flags
+from .common import Format, FormatFlag, print_rows, print_table, split_list
 
 
 def command(
-    model: ModelArgument,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw it to a .png, .svg or .pdf file.")
-    ] = None,
-    target: TargetFlag = None,
+    model: flags.Model,
+    plot: flags.Plot = None,
+    target: flags.Target = None,
     time: Annotated[
         float | None, typer.Option(metavar="T", help="When the stationary path ends.")
     ] = None,
@@ -38,8 +25,8 @@ def command(
         str | None,
         typer.Option(metavar="NAMES", help="momentum or real for one species; else two species."),
     ] = None,
-    set_: SetFlag = None,
-    hold: HoldFlag = None,
+    set_: flags.Set = None,
+    hold: flags.Hold = None,
     style: FormatFlag = Format.text,
 ) -> None:
     """Draw the phase portrait of a network's Hamiltonian, and its optimal path to a target."""
@@ -49,11 +36,10 @@ def command(
         model,
         target=target,
         time=time,
-        state=parse_pairs(split_list(state), "--state"),
+        state=flags.pairs(split_list(state), "--state"),
         plane=split_list(plane),
         plot=plot,
-        set=parse_pairs(set_, "--set"),
-        hold=split_list(hold),
+        **flags.changes(set_, hold),
     )
     if style is not Format.text:
         print_table(table, style)

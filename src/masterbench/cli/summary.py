@@ -60,6 +60,10 @@ def _law_rows(solution: Solution, law: Distribution | Density) -> Iterator[list[
     marginals = [marginal(law, column) for column in range(min(len(names), _MOST_ROWS + 1))]
     widths = cell_widths(law) if isinstance(law, Density) else 1.0
     for row in range(max(len(times), 1)):
+        if isinstance(law, Density) and times[row : row + 1] == (0,):
+            start = solution.problem.diffusion.start
+            yield [0.0, names[0], start, 0.0, f"{start:.4g}", f"{start:.4g}", _BARS[-1]]
+            continue
         for name, (values, heights) in zip(names, marginals, strict=False):
             weights = np.nan_to_num(heights[row]) * widths
             weights = weights / weights.sum()

@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .common import (
-    Format,
-    FormatFlag,
-    HoldFlag,
-    ModelArgument,
-    SetFlag,
-    parse_pairs,
-    print_json,
-    print_table,
-    split_list,
-)
+from masterbench.commands import defaults
+
+from . import flags
+from .common import Format, FormatFlag, notes_stream, print_json, print_table
 
 
 def command(
-    model: ModelArgument,
+    model: flags.Model,
     file: Annotated[
         Path,
         typer.Argument(
@@ -45,16 +37,18 @@ def command(
     ] = None,
     samples: Annotated[
         int | None,
-        typer.Option(metavar="N", help="The probabilities are the frequencies of N samples."),
+        typer.Option(
+            metavar="N",
+            parser=flags.count,
+            help="The probabilities are the frequencies of N samples.",
+        ),
     ] = None,
     false_alarm_rate: Annotated[
         float, typer.Option(metavar="P", help="The chance that correct samples fail.")
-    ] = 1e-3,
-    set_: SetFlag = None,
-    hold: HoldFlag = None,
-    max_work: Annotated[
-        float, typer.Option(metavar="N", help="The operations allowed for the exact law.")
-    ] = 5e10,
+    ] = defaults.VERIFY_FALSE_ALARM_RATE,
+    set_: flags.Set = None,
+    hold: flags.Hold = None,
+    max_work: flags.MaxWork = defaults.VERIFY_MAX_WORK,
     style: FormatFlag = Format.text,
 ) -> None:
     """Judge a solver's samples or probabilities against the exact law. Exits 1 on a misfit."""
@@ -69,15 +63,14 @@ def command(
         tol=tol,
         samples=samples,
         false_alarm_rate=false_alarm_rate,
-        set=parse_pairs(set_, "--set"),
-        hold=split_list(hold),
+        **flags.changes(set_, hold),
         max_work=max_work,
     )
     verdict = table.attrs
     if style is Format.json:
         print_json(verdict | {"species": plain(table.to_dict("records"))})
     else:
-        notes = sys.stdout if style is Format.text else sys.stderr
+        notes = notes_stream(style)
         print(f"{'pass' if verdict['passed'] else 'FAIL'}: {verdict['summary']}", file=notes)
         print(
             f"{'largest difference' if verdict['passed'] else 'misfit'}: {verdict['where']}",

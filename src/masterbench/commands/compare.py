@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import pandas as pd
 
+from masterbench.answer import Expectation, Moments
 from masterbench.case import Question
-from masterbench.errors import MasterbenchWarning
 from masterbench.formats.models import ModelSource, is_case_name, load_model
 from masterbench.formats.output import csv_text, write_text
 from masterbench.harness.answer_files import pack_reference
@@ -33,21 +33,20 @@ from masterbench.registry import get_case
 from masterbench.settings import DEFAULT_SAMPLES, Option, Settings
 from masterbench.solution import plain
 
-DEFAULT_OUT = "reports/compare"
-DEFAULT_TOL = 1e-6
-DEFAULT_BUDGET = 60.0
+from . import defaults
+from .common import items_of, warn_of
 
 
 def compare(
     model: ModelSource,
     quantity: str = "distribution",
     time: float | Iterable[float] = (),
-    out: str | os.PathLike[str] | None = DEFAULT_OUT,
+    out: str | os.PathLike[str] | None = defaults.COMPARE_OUT,
     *,
     target: str | None = None,
     observable: str | None = None,
-    tol: float = DEFAULT_TOL,
-    budget: float = DEFAULT_BUDGET,
+    tol: float = defaults.COMPARE_TOL,
+    budget: float = defaults.COMPARE_BUDGET,
     methods: str | Iterable[str] | None = None,
     samples: int = DEFAULT_SAMPLES,
     seed: int = 0,
@@ -57,9 +56,11 @@ def compare(
 ) -> pd.DataFrame:
     """Give one row a method, ranked by its time to reach ``tol``, and write a report to ``out``.
 
-    ``budget`` limits the seconds spent on solving in all. The table's ``attrs`` hold the
-    ``recommendation`` and the ``reference``; where there is none, they hold the ``agreement``.
+    ``budget`` limits the seconds of solving and scoring; starting workers, compiling, a case's
+    exact answer and the report come on top. The table's ``attrs`` hold the ``recommendation`` and
+    the ``reference``. Without one, the ``basis`` is "claims", and they hold the ``agreement``.
     """
+    started = perf_counter()
     checked = Settings(tol=tol, samples=samples, seed=seed)
     seconds = Option(1.0, "", least=0.1).convert("budget", budget)
     loaded = load_model(model, set, hold)
@@ -71,20 +72,21 @@ def compare(
     else:
         problem = pose(loaded, quantity, times, target=target, observable=observable)
     doubts = model_warnings(loaded)
-    for doubt in doubts:
-        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    warn_of(doubts)
     contest = Contest(problem, checked.tol, checked.samples, checked.seed)
-    names = [name.strip() for name in methods.split(",")] if isinstance(methods, str) else methods
+    names = None if methods is None else items_of(methods)
     with Worker() as worker:
         added = [*installed_plugins(), *plugin_files(plugins)]
-        entries = gather(worker, Limits(60), added, {"method": None if names is None else [*names]})
+        entries = gather(worker, Limits(60), added, {"method": names})
         entries.sort(key=lambda entry: (family_rank(entry.facts.get("family", "")), entry.name))
         known = None if changed else _known_answer(questions, problem)
-        found, outcomes = Comparison(contest, worker, seconds).run(entries, known)
+        comparison = Comparison(contest, worker, seconds)
+        found, outcomes = comparison.run(entries, known)
     ranking = rank_by_cost(outcomes, tol) if found.reference else rank_by_agreement(outcomes, tol)
     facts = {
         "recommended": ranking.recommended,
         "recommendation": ranking.recommendation,
+        "basis": "errors" if found.reference else "claims",
         "reference": found.origin if found.reference else None,
         "reference_error_bound": found.reference.answer.error_bound if found.reference else None,
         "note": _note(found),
@@ -92,6 +94,8 @@ def compare(
         "quantity": quantity,
         "times": problem.times,
         "tol": tol,
+        "budget": seconds,
+        "budget_used": comparison.spent,
         "warnings": doubts,
         "report": None,
     }
@@ -100,6 +104,7 @@ def compare(
         facts["report"] = _report(
             Store(Path(out)), name, contest, entries, found, outcomes, ranking
         )
+    facts["overhead_seconds"] = max(perf_counter() - started - comparison.spent, 0.0)
     ranking.table.attrs = plain(facts)
     return ranking.table
 
@@ -140,7 +145,10 @@ def _note(found: Found) -> str:
             "the differences show only how far the methods agree"
         )
     kind, bound = found.reference.kind, found.reference.answer.error_bound or 0.0
-    return f"errors are measured against a {kind} by {found.origin}, good to {bound:.1g}"
+    # An average that is summed from a law has an estimate of its error, and no bound.
+    summed = kind == "bounded solve" and isinstance(found.reference.answer, Moments | Expectation)
+    accuracy = f"good to {'about ' * summed}{bound:.1g}"
+    return f"errors are measured against a {kind} by {found.origin}, {accuracy}"
 
 
 def _report(

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from masterbench.errors import InputError, MasterbenchWarning
+from masterbench.errors import InputError
 from masterbench.formats.models import ModelSource, load_model
 from masterbench.formats.output import write_text
 from masterbench.formats.sbml_writer import to_sbml
@@ -17,6 +16,8 @@ from masterbench.formats.toml_writer import to_toml
 from masterbench.model import Network
 from masterbench.model.diagnosis import model_warnings
 from masterbench.model.values import Value
+
+from .common import warn_of
 
 _WRITERS = {".xml": ("SBML", to_sbml), ".sbml": ("SBML", to_sbml), ".toml": ("TOML", to_toml)}
 
@@ -39,8 +40,7 @@ def convert(
         raise InputError(f"{path} is the model itself; write to another file")
     language, write = _WRITERS[path.suffix.lower()]
     write_text(path, write(network))
-    for doubt in model_warnings(network):
-        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    warn_of(model_warnings(network))
     sizes = {"species": network.names, "reactions": network.channels, "events": network.resets}
     return pd.DataFrame(
         [{"file": str(path), "format": language} | {k: len(v) for k, v in sizes.items()}]

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from masterbench.answer import Distribution, Moments
-from masterbench.errors import InputError, NotApplicableError, SolveError, unknown
+from masterbench.errors import InputError, NotApplicableError, SolveError, shorten, unknown
 from masterbench.formats.dsmts_files import SuiteCase, find_cases
 from masterbench.formats.models import load_model
 from masterbench.harness.dsmts_criteria import Marginals, judge_sampled, judge_solved, marginals
@@ -25,6 +25,9 @@ from masterbench.problem import pose
 from masterbench.registry import get_method
 from masterbench.settings import DEFAULT_SAMPLES, Settings
 from masterbench.solving import answer_with
+
+from . import defaults
+from .common import items_of
 
 STATUSES = ("pass", "fail", "no-answer", "error", "not-applicable", "out-of-scope")
 FAILING = ("fail", "no-answer", "error")
@@ -40,7 +43,7 @@ _FOR_THE_SHAPE = Settings(tol=1e-9, max_work=1e11)
 
 def dsmts(
     folder: str | os.PathLike[str],
-    methods: str | Iterable[str | Method] = ("fsp", "ssa"),
+    methods: str | Iterable[str | Method] = defaults.DSMTS_METHODS,
     *,
     cases: str | Iterable[str | int] | None = None,
     samples: int = DEFAULT_SAMPLES,
@@ -56,7 +59,7 @@ def dsmts(
     cores = available_cores() if workers is None else workers
     settings = Settings(samples=samples, seed=seed, workers=cores, options=options or {})
     files = plugin_files(plugins)
-    solvers = [get_method(m, files) if isinstance(m, str) else m for m in _items(methods)]
+    solvers = [get_method(m, files) if isinstance(m, str) else m for m in items_of(methods)]
     if not solvers:
         raise InputError("name at least one method")
     for solver in solvers:
@@ -75,17 +78,11 @@ def dsmts(
     return table
 
 
-def _items(given: str | Iterable[Any]) -> list[Any]:
-    return (
-        [s.strip() for s in given.split(",") if s.strip()] if isinstance(given, str) else [*given]
-    )
-
-
 def _chosen(found: list[SuiteCase], wanted: str | Iterable[str | int] | None) -> list[SuiteCase]:
     if wanted is None:
         return found
     by_name = {case.name: case for case in found}
-    names = [str(n) if str(n) in by_name else str(n).zfill(5) for n in _items(wanted)]
+    names = [str(n) if str(n) in by_name else str(n).zfill(5) for n in items_of(wanted)]
     for name in names:
         if name not in by_name:
             raise unknown("case", name, by_name)
@@ -120,6 +117,8 @@ class _Test:
             return {"status": "not-applicable", "reason": str(error)}
         except (SolveError, InputError) as error:
             return {"status": "no-answer", "reason": str(error)}
+        except Exception as error:  # a fault in a plug-in costs one row
+            return {"status": "error", "reason": f"{type(error).__name__}: {shorten(error, 300)}"}
         cost = {"seconds": time.perf_counter() - started}
         assert isinstance(moments, Moments)
         wanted: dict[str, Any] = {

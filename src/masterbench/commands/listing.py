@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
-from masterbench.errors import MasterbenchWarning, unknown
+from masterbench.errors import unknown
 from masterbench.harness.catalog import Entry, gather
 from masterbench.harness.profiles import PROFILES
 from masterbench.harness.runner import family_rank
 from masterbench.harness.worker import Limits, Worker
 from masterbench.plugins import installed_plugins, plugin_files
 from masterbench.registry import Kind
+
+from .common import warn_of
 
 _KINDS: dict[str, Kind] = {"methods": "method", "cases": "case"}
 
@@ -27,9 +28,7 @@ def list(what: str, *, plugins: Iterable[str | os.PathLike[str]] = ()) -> pd.Dat
     added = [*installed_plugins(), *plugin_files(plugins)]
     with Worker() as worker:
         entries = gather(worker, Limits(PROFILES["quick"].timeout), added, {_KINDS[what]: None})
-    for entry in entries:
-        if entry.failure:
-            warnings.warn(f"{entry.name}: {entry.failure[1]}", MasterbenchWarning, stacklevel=2)
+    warn_of(f"{entry.name}: {entry.failure[1]}" for entry in entries if entry.failure)
     entries.sort(key=lambda entry: (family_rank(entry.facts.get("family", "")), entry.name))
     return pd.DataFrame([_row(entry) for entry in entries if not entry.failure])
 

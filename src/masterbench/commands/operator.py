@@ -47,16 +47,12 @@ def operator(
 
 def _declared_rates(network: Network) -> dict[int, Expr]:
     """Each channel's mass-action rate as written, where it is a formula of parameters."""
-    written: list[Value | None] = []
-    for reaction in network.reactions:
-        written.append(reaction.rate)
-        if reaction.reverse_rate is not None or reaction.reverse_propensity is not None:
-            written.append(reaction.reverse_rate)
+    laws = [law for reaction in network.reactions for law in reaction.laws().items()]
     known = {*network.parameters, *network.output_names}
     rates = {
         number: checked_expression(rate, known, network.parameters)
-        for number, rate in enumerate(written)
-        if rate is not None
+        for number, (key, rate) in enumerate(laws)
+        if key.endswith("rate")
     }
     return {
         number: rate

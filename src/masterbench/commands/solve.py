@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from masterbench.answer import Answer, Expectation
-from masterbench.errors import MasterbenchWarning
 from masterbench.formats.models import ModelSource, load_model
 from masterbench.machine import available_cores
 from masterbench.method import Method
 from masterbench.model.diagnosis import model_warnings
 from masterbench.model.expression import Call
-from masterbench.model.functions import COMPARISONS
+from masterbench.model.functions import CONDITIONS
 from masterbench.model.values import Value
 from masterbench.plugins import plugin_files
 from masterbench.problem import Problem, pose
@@ -29,8 +27,10 @@ from masterbench.settings import (
     Settings,
 )
 from masterbench.solution import Solution
-from masterbench.solving import answer_with
 from masterbench.timing import timed
+
+from .common import warn_of
+from .point_start import answer_from_the_start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +75,9 @@ def find_solution(
     loaded = load_model(model, set, hold)
     problem = pose(loaded, quantity, time, target=target, observable=observable)
     solver = get_method(method, plugin_files(plugins)) if isinstance(method, str) else method
-    answer, seconds, compile_seconds = timed(lambda: answer_with(solver, problem, settings))
+    answer, seconds, compile_seconds = timed(
+        lambda: answer_from_the_start(solver, problem, settings)
+    )
     notes = [*model_warnings(loaded), *answer.warnings]
     doubts = tuple(dict.fromkeys([*notes, *_observable_warnings(problem, settings, answer)]))
     return Solution(problem, settings, solver.name, answer, seconds, compile_seconds, doubts)
@@ -87,7 +89,7 @@ def _observable_warnings(problem: Problem, settings: Settings, answer: Answer) -
     if not np.isfinite(answer.value).all():
         return ["the observable is infinite or undefined in a state that can be reached"]
     formula = problem.observable
-    is_chance = isinstance(formula, Call) and formula.function in (*COMPARISONS, "and", "or", "not")
+    is_chance = isinstance(formula, Call) and formula.function in CONDITIONS
     least = 1 / answer.samples if answer.samples else settings.floor or settings.tol
     if is_chance and (answer.value[np.array(problem.times) > 0] < least).any():
         return [f"a chance below {least:.0e} is not resolved; --floor reaches further into a tail"]
@@ -106,6 +108,5 @@ def solve(
     The table's ``attrs`` hold the method, the error bound, the warnings and the time taken.
     """
     solution = find_solution(model, method, quantity, time, **flags)
-    for doubt in solution.warnings:
-        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    warn_of(solution.warnings)
     return solution.table()

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from masterbench.errors import InputError, MasterbenchWarning, NotApplicableError
+from masterbench.errors import InputError, NotApplicableError
 from masterbench.formats.models import ModelSource, load_model
 from masterbench.model import Network
 from masterbench.model.diagnosis import model_warnings
@@ -21,10 +20,12 @@ from masterbench.reporting.canvas import COLOURS, check_figure_path, drawing
 from masterbench.sample_paths import PathSampler, SamplePaths
 from masterbench.settings import DEFAULT_MAX_WORK, Option, Settings
 
+from . import defaults
+from .common import warn_of
+
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_POINTS = 101
 _MOST_PANELS, _MOST_CURVES = 12, 50
 
 
@@ -62,8 +63,8 @@ def trajectories(
     if points is not None and (jumps or len(times) > 1):
         raise InputError("points makes a grid up to one end time; leave it out here")
     if len(times) == 1 and not jumps:
-        option = Option(DEFAULT_POINTS, "", least=2, most=MAX_TIMES)
-        count = option.convert("points", DEFAULT_POINTS if points is None else points)
+        option = Option(defaults.TRAJECTORY_POINTS, "", least=2, most=MAX_TIMES)
+        count = option.convert("points", defaults.TRAJECTORY_POINTS if points is None else points)
         # Rounded, so that the grid holds 0.1 and not 0.09999999999999999.
         times = (*(float(f"{t:.15g}") for t in np.linspace(0, times[0], count)[:-1]), times[0])
     problem, sampler = pose(network, "moments", times), get_method(method)
@@ -72,8 +73,7 @@ def trajectories(
     if reason or not isinstance(sampler, PathSampler):
         reason = reason or "it draws no trajectories; use ssa, next-reaction or tau-leap"
         raise NotApplicableError(f"{method} does not apply: {reason}")
-    for doubt in model_warnings(network):
-        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    warn_of(model_warnings(network))
     table = _table(network, sampler.paths(problem, settings, jumps=jumps))
     if plot is not None:
         _draw(table, network.output_names, jumps, plot)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from masterbench.answer import Distribution
 from masterbench.arrays import Floats, Ints
 from masterbench.case import Reference
-from masterbench.errors import InputError, MasterbenchWarning, NotApplicableError, SolveError
+from masterbench.errors import InputError, NotApplicableError, SolveError
 from masterbench.formats.models import ModelSource, load_model
 from masterbench.formats.state_table import StateTable, read_state_table, state_text
 from masterbench.harness.fit import fit_counts
@@ -29,9 +28,8 @@ from masterbench.settings import Option, Settings
 from masterbench.solution import plain
 from masterbench.solving import answer_with
 
-DEFAULT_TOL = 1e-6
-DEFAULT_FALSE_ALARM_RATE = 1e-3
-DEFAULT_MAX_WORK = 5e10
+from . import defaults
+from .common import warn_of
 
 _SOLVER_OF = {"distribution": "fsp", "stationary": "gth", "quasi-stationary": "gth"}
 _TIGHTEST = 1e-12
@@ -48,10 +46,10 @@ def verify(
     quantity: str = "distribution",
     tol: float | None = None,
     samples: int | None = None,
-    false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
+    false_alarm_rate: float = defaults.VERIFY_FALSE_ALARM_RATE,
     set: Mapping[str, Value] | None = None,
     hold: Iterable[str] = (),
-    max_work: float = DEFAULT_MAX_WORK,
+    max_work: float = defaults.VERIFY_MAX_WORK,
 ) -> pd.DataFrame:
     """Judge ``file``, which is a path, a data frame, a mapping of columns or an array of samples.
 
@@ -72,7 +70,9 @@ def verify(
         raise InputError("verify takes one time")
     alpha = Option(0.0, "", least=1e-12, most=0.5).convert("false_alarm_rate", false_alarm_rate)
     settings = Settings(
-        tol=DEFAULT_TOL if tol is None else tol, max_work=max_work, workers=available_cores()
+        tol=defaults.VERIFY_TOL if tol is None else tol,
+        max_work=max_work,
+        workers=available_cores(),
     )
     table = read_state_table(file, network, problem.times[0] if problem.times else None)
     if samples is not None:
@@ -89,8 +89,7 @@ def verify(
     else:
         verdict = _judge_probabilities(table.names, states, weights, law, exact, settings.tol)
     doubts = [*model_warnings(network), *table.notes, *exact.warnings]
-    for doubt in doubts:
-        warnings.warn(doubt, MasterbenchWarning, stacklevel=2)
+    warn_of(doubts)
     rows.attrs = plain(
         {
             **dict.fromkeys(

@@ -8,10 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from masterbench.answer import Answer, Distribution
-from masterbench.averages import average
 from masterbench.case import Question, Reference
 from masterbench.claims import Claim, Exact, Unbiased
 from masterbench.errors import NotApplicableError, SolveError
@@ -23,6 +19,7 @@ from masterbench.solving import answer_with
 from masterbench.timing import COMPILE_CLOCK, compiling, timed
 
 from .answer_files import pack
+from .bounded_reference import FIRST_CHOICES, bounded_reference
 from .catalog import Entry
 from .cell import Outcome, bare_outcome, describe_claim, examine
 from .profiles import Profile
@@ -38,11 +35,9 @@ LIMITS = {
     "unchecked": "the method gave an answer, but no reference is within reach to check it by",
 }
 
-_FIRST_CHOICES = ("fsp", "gth", "uniformization")
-_TIGHTEST = 1e-12
-_MOST_REFERENCE_STATES = 1_000_000
 _SHARE_OF_REFERENCE = 1 / 3
 _RESERVE = 0.25
+_LEAST_SECONDS = 0.1
 _FEWEST_SAMPLES = 200
 _WORK_A_SECOND = 2.5e8  # a quarter of what fits, as a solve is repeated to time it warm
 
@@ -65,10 +60,18 @@ class Contest:
 
 
 class Comparison:
-    """Compiling and starting up do not count against the ``budget``, which is in seconds."""
+    """The ``budget`` is for the seconds that the worker spends on solving and scoring.
+
+    Starting it, compiling, and asking each method whether it applies are not ``spent`` from it.
+    """
 
     def __init__(self, contest: Contest, worker: Worker, budget: float) -> None:
-        self.contest, self.worker, self.left = contest, worker, budget
+        self.contest, self.worker, self.budget = contest, worker, budget
+        self.spent = 0.0
+
+    @property
+    def left(self) -> float:
+        return max(self.budget - self.spent, 0.0)
 
     def run(
         self, entries: Sequence[Entry], known: Found | None
@@ -106,21 +109,24 @@ class Comparison:
         return bare_outcome("not-applicable", claim) if isinstance(claim, str) else claim
 
     def _find_reference(self, exact: Sequence[Entry]) -> Found:
-        """The answer of the first method that bounds its error well below the tolerance."""
-        ranked = sorted(exact, key=lambda e: (*_FIRST_CHOICES, e.name).index(e.name))
+        """The answer of the first built-in method that bounds its error well below the tolerance.
+
+        The first choices serve even if they do not take part. A plug-in is never its own referee.
+        """
+        entered = (entry.name for entry in exact if not entry.plugin and entry.name != "auto")
         reserve = self.left * (1 - _SHARE_OF_REFERENCE)
-        for entry in (entry for entry in ranked if entry.name != "auto"):
+        for name in dict.fromkeys((*FIRST_CHOICES, *entered)):
             try:
-                found = self._within(self.left - reserve, _bounded, entry)
+                found = self._within(self.left - reserve, _bounded, Entry("method", name))
             except WorkerError as error:
                 if error.cause is not None:  # a fault in the model, such as a negative propensity
                     raise error.cause from None
                 found = str(_failed(error).row["reason"])
             if isinstance(found, Reference):
-                return Found(found, entry.name)
+                return Found(found, name)
             # What is too large for the first choice is too large for the rest.
             if found or self.left <= reserve:
-                return Found(None, f"{entry.name}: {found or 'gives no bound'}")
+                return Found(None, f"{name}: {found or 'gives no bound'}")
         return Found(None, "no method that applies bounds its error")
 
     def _outcome(self, entry: Entry, reference: Reference | None, seconds: float) -> Outcome:
@@ -131,13 +137,17 @@ class Comparison:
 
     def _within(self, seconds: float, task: Callable[..., Result], *arguments: Any) -> Result:
         work = max(seconds * _WORK_A_SECOND, 1.0)
-        limits = Limits(max(seconds, 0.1))
+        limits = Limits(max(seconds, _LEAST_SECONDS))
+        started = time.perf_counter()
         try:
             result, spent = self.worker.call(limits, _clocked, task, self.contest, work, *arguments)
         except WorkerTimeoutError:
-            self.left -= seconds
+            self.spent += limits.seconds
             raise
-        self.left = max(self.left - spent, 0.0)
+        except WorkerError:
+            self.spent += min(time.perf_counter() - started, limits.seconds)
+            raise
+        self.spent += spent
         answer: Result = result
         return answer
 
@@ -192,37 +202,8 @@ def _affordable(
 
 
 def _bounded(contest: Contest, work: float, entry: Entry) -> Reference | str:
-    """A reference, or why this method gives none; that is empty if it claims no exactness."""
-    method, problem = _method(entry), contest.problem
-    # Only the error of a law has a bound, so an average is summed from a much tighter law.
-    averaged = problem.quantity in ("moments", "observable")
-    asked = Problem(problem.model, "distribution", problem.times) if averaged else problem
-    settings = Settings(max_work=work, max_states=_MOST_REFERENCE_STATES)
-    if method.refusal(asked, settings):
-        return ""
-    if not isinstance(method.claim(asked, method.configure(settings)), Exact):
-        return ""
-    cause = ""
-    for tighter in (1e-6, 1e-3) if averaged else (1e-3, 0.1):
-        tol = max(contest.tol * tighter, min(_TIGHTEST, contest.tol / 10), 1e-15)
-        try:
-            answer = answer_with(method, asked, replace(settings, tol=tol))
-        except SolveError as error:
-            cause = str(error)
-            continue
-        if answer.error_bound is None or answer.limit is not None:
-            return ""
-        bound = answer.error_bound
-        exact = _averaged(problem, answer, bound) if averaged else answer
-        return Reference(exact, "bounded solve", floor=max(100 * bound, 1e-300))
-    return cause
-
-
-def _averaged(problem: Problem, law: Answer, bound: float) -> Answer:
-    """The average, allowing for ``bound`` of mass as far out as the law reaches."""
-    points = law.states if isinstance(law, Distribution) else np.ones(1)
-    reach = float(np.ptp(points, axis=0).max()) + 1
-    return replace(average(problem, law), error_bound=min(bound * reach**2, math.sqrt(bound)))
+    found = bounded_reference(_method(entry), contest.problem, contest.tol, work)
+    return found.replace("--max-work", "--budget") if isinstance(found, str) else found
 
 
 def _examined(contest: Contest, work: float, entry: Entry, reference: Reference) -> Outcome:
@@ -243,6 +224,8 @@ def _unchecked(contest: Contest, work: float, entry: Entry) -> Outcome:
         outcome = bare_outcome(*at_limit(method, error.limit, str(error))[:2])
         outcome.row |= {"limit": error.limit, "claim": describe_claim(claim)}
         return outcome
+    if answer.samples is not None and isinstance(claim, Exact):
+        claim = Unbiased()  # auto had to sample
     notice = "; ".join(answer.warnings)
     outcome = bare_outcome("limit", notice if answer.limit else LIMITS["unchecked"])
     outcome.answer = pack(answer)

@@ -21,7 +21,7 @@ from .metrics import measure
 COLUMNS = {
     "rank": "Int64",
     **dict.fromkeys(["method", "status", "claim"], "string"),
-    **dict.fromkeys(["seconds_at_tol"], "float64"),
+    "seconds_at_tol": "float64",
     "estimated": "boolean",
     **dict.fromkeys(["error", "error_bound", "difference", "noise", "seconds"], "float64"),
     "samples": "Int64",
@@ -113,10 +113,17 @@ def rank_by_agreement(outcomes: Mapping[str, Outcome], tol: float) -> Ranking:
             "difference": agreement[anchor].get(name, 0.0),
             "noise": noises[anchor].get(name),
         }
-    text = f"use {anchor}, which claims the most ({rows[anchor]['claim']}) but is unchecked here"
+    text = (
+        f"by claims alone, as no error could be measured: {anchor} claims the most "
+        f"({rows[anchor]['claim']})"
+    )
+    if rows[anchor]["limit"] != "unchecked":
+        text += ", though it warns that it met a limit"
     if rivals := {name: d for name, d in agreement[anchor].items() if name != "auto"}:
         nearest = min(rivals, key=rivals.__getitem__)
         text += f"; the nearest other answer is that of {nearest}, {rivals[nearest]:.2g} away"
+    else:
+        text += "; no other answer confirms it"
     return Ranking(_table(list(rows.values()), ["difference", "seconds"]), anchor, text, agreement)
 
 
