@@ -17,9 +17,8 @@ from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
 from masterbench.model.generator import Generator
 from masterbench.model.state_space import FIRST_FACE, StateSpace, reachable
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
-
-from ._budget import Budget
 
 MOST_SPECIES = 12
 GROWTH = 1.3

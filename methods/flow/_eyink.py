@@ -18,10 +18,11 @@ from masterbench.model.expression import Expr
 from masterbench.model.operator import ONE
 from masterbench.model.timeline import inside, partition
 from masterbench.model.values import MAX_COUNT
+from masterbench.numerics.invariants import fixed_counts
 
 from ._ansatz import Ansatz, Axis
 from ._boxes import Box
-from ._propensities import fixed_counts, products
+from ._propensities import products
 
 _LEVELS_OF_A_SWITCH = 4
 _MOST_COMPONENTS = 64

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
 from masterbench.arrays import Floats
+from masterbench.numerics.budget import Budget
 
-from ._budget import Budget
 from ._steps import Rates, take
 
 _SMALL = 300

@@ -17,10 +17,10 @@ from flint import arb, ctx
 
 from masterbench.arrays import Floats
 from masterbench.model.operator import ONE
+from masterbench.numerics.budget import Budget
 
 from . import _limbs
 from ._bases import Basis, Entry
-from ._budget import Budget
 from ._limbs import BITS, Digits, Entries, Objects
 from ._squares import DivergedError, Squares, work_of_squares
 from ._steps import Rates, Step

@@ -20,9 +20,9 @@ from flint import arb, ctx
 from masterbench.arrays import Floats
 from masterbench.jit import kernel
 from masterbench.model.operator import ONE
+from masterbench.numerics.budget import Budget
 
 from ._bases import Shifted
-from ._budget import Budget
 from ._finite import evolved
 from ._flow import Flow, Product
 from ._steps import Rates

@@ -6,17 +6,7 @@ from masterbench.model import Network
 from masterbench.model.evaluation import bind
 from masterbench.model.expression import Call, Expr
 from masterbench.model.timeline import separate
-
-
-def fixed_counts(network: Network) -> dict[int, int]:
-    """The count of each species that starts from one value and never leaves it."""
-    moving = {i for number in network.structure.active for i, _ in network.channels[number].change}
-    moving.update(*(table.indices for table in network.start.tables))
-    return {
-        index: int(count)
-        for index, count in enumerate(network.start.fixed)
-        if index not in moving and not network.start.poisson[index]
-    }
+from masterbench.numerics.invariants import fixed_counts
 
 
 def moving_propensities(network: Network) -> dict[int, Expr]:

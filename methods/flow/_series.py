@@ -17,15 +17,15 @@ from masterbench.arrays import Floats
 from masterbench.model.expression import Expr
 from masterbench.model.network import Sparse
 from masterbench.model.operator import ONE, normal_ordered
+from masterbench.numerics.budget import Budget
+from masterbench.numerics.invariants import fixed_counts
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ._bases import Basis, Fixed
 from ._boxes import Box, mean_field
-from ._budget import Budget
 from ._flow import Flow, Product
 from ._limbs import BITS, Objects
-from ._propensities import fixed_counts
 from ._steps import Rates
 
 MODES = Option(
@@ -45,7 +45,7 @@ class Expansion:
 
     def __init__(self, problem: Problem, settings: Settings, task: str) -> None:
         self.problem, self.network, self.settings = problem, problem.network, settings
-        self.budget = Budget(settings, task)
+        self.budget = Budget(settings, task, "use fsp")
         self.cut = settings.tol / 100
         self.fixed = fixed_counts(self.network) if len(self.network.names) > 1 else {}
         self.parts = normal_ordered(self.network).parts

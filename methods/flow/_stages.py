@@ -11,8 +11,9 @@ from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
 from masterbench.model.expression import Expr, names_in
 from masterbench.model.values import MAX_COUNT
+from masterbench.numerics.invariants import fixed_counts
 
-from ._propensities import fixed_counts, moving_propensities
+from ._propensities import moving_propensities
 
 _PROBES = np.r_[np.arange(4096.0), np.geomspace(4096, 1e9, 60).round()]
 

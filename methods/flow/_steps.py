@@ -22,8 +22,7 @@ from masterbench.jit import kernel
 from masterbench.model.evaluation import evaluate, to_text
 from masterbench.model.expression import Expr, has_time
 from masterbench.model.timeline import partition
-
-from ._budget import Budget
+from masterbench.numerics.budget import Budget
 
 _DEGREE = 10
 _LONGEST = 600.0  # mean jumps in a step; exp(600) is still a float

@@ -17,10 +17,10 @@ from masterbench.claims import Claim, Exact
 from masterbench.method import Method
 from masterbench.model.expression import names_in
 from masterbench.model.values import MAX_COUNT
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
-from ._budget import Budget
 from ._propensities import moving_propensities
 from ._steps import Rates
 

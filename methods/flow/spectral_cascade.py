@@ -14,11 +14,11 @@ from masterbench.method import Method
 from masterbench.model import Network
 from masterbench.model.initial import poisson_window
 from masterbench.model.operator import ONE
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ._boxes import GROWTH, MOST_SPECIES, mean_field
-from ._budget import Budget
 from ._finite import evolved
 from ._pair import Pair, Series, newcomers, stationary
 from ._stages import Stage, birth_and_death, stages, total_rate
@@ -81,7 +81,7 @@ class SpectralCascade(Method):
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         network, cascade = problem.network, stages(problem.network)
         assert not isinstance(cascade, str)
-        budget, cut = Budget(settings, "the spectral method"), settings.tol / 100
+        budget, cut = Budget(settings, "the spectral method", "use fsp"), settings.tol / 100
         laws, series = (_in_time if problem.times else _settled)(problem, cascade, cut, budget)
         shown = (np.abs(laws) > cut / laws[0].size).any(axis=0)
         states = np.tile(network.start.fixed, (int(shown.sum()), 1))

@@ -10,11 +10,12 @@ from masterbench.answer import Distribution
 from masterbench.claims import Approximate, Claim, Exact, SizeOrder
 from masterbench.method import Method
 from masterbench.model import Network
+from masterbench.numerics.budget import Budget
+from masterbench.numerics.invariants import stays_poisson
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ._boxes import Box, mean_field, why_no_box
-from ._budget import Budget
 from ._eyink import Equations, OutgrownError
 from ._propensities import why_not_separable
 
@@ -74,7 +75,7 @@ class Variational(Method):
         return Approximate("ansatz")
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        network, budget = problem.network, Budget(settings, "the variational method")
+        network, budget = problem.network, Budget(settings, "the variational method", "use fsp")
         peaks = mean_field(network, problem.times or (_LONG,))[0]
         box = Box.around(problem, peaks, settings.tol / 100, budget)
         box.check()
@@ -102,11 +103,5 @@ class Variational(Method):
 
 
 def _holds_the_law(network: Network) -> bool:
-    """Whether there is one switch alone, or no reaction has two reactants or two products."""
-    if network.structure.capped:
-        return bool(network.highest.tolist() == [1])
-    return (
-        network.start.is_poisson
-        and network.structure.linear
-        and all(t.degree + sum(step for _, step in t.change) <= 1 for t in network.structure.terms)
-    )
+    """Whether there is one switch alone, or the law stays Poisson."""
+    return network.highest.tolist() == [1] or stays_poisson(network)

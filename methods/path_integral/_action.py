@@ -16,6 +16,7 @@ from masterbench.model.expression import Expr, Number
 from masterbench.model.network import Sparse
 from masterbench.model.operator import Operator, Part, normal_ordered
 from masterbench.model.values import MAX_COUNT
+from masterbench.numerics.invariants import fixed_counts
 
 # The shift expands (1 + c)^k, whose coefficients must stay far from overflow.
 LARGEST_SHIFTED_POWER = 200
@@ -50,18 +51,9 @@ def derivative(polynomial: Polynomial, index: int) -> Polynomial:
 
 
 @lru_cache(maxsize=2)
-def constants(network: Network) -> dict[int, int]:
-    """The count of each species that starts fixed and that no reaction changes."""
-    start = network.start
-    varying = {i for n in network.structure.active for i, _ in network.channels[n].change}
-    varying.update(np.flatnonzero(start.poisson).tolist(), *(t.indices for t in start.tables))
-    return {i: count for i, count in enumerate(start.fixed.tolist()) if i not in varying}
-
-
-@lru_cache(maxsize=2)
 def operator_of(network: Network) -> Operator:
     """Q(c, a), with each constant species put in as a number."""
-    whole, known = normal_ordered(network), constants(network)
+    whole, known = normal_ordered(network), fixed_counts(network)
     if not known:
         return whole
 
@@ -87,7 +79,7 @@ def vertices(network: Network) -> dict[Sparse, Polynomial]:
 
 def reaction_order(network: Network) -> int:
     """The most particles that one reaction needs, not counting those of constant species."""
-    known = constants(network)
+    known = fixed_counts(network)
     orders = (term.orders for term in network.structure.terms)
     return max((sum(n for i, n in order if i not in known) for order in orders), default=0)
 
@@ -95,13 +87,6 @@ def reaction_order(network: Network) -> int:
 def most_legs(network: Network) -> int:
     """The order of the operator in the derivatives by x."""
     return max((degree(part.creation) for part in operator_of(network).parts), default=0)
-
-
-def is_poissonian(network: Network) -> bool:
-    """Whether the counts stay independent and Poisson: they start so, and there is no noise."""
-    known = constants(network)
-    sharp = any(index not in known for index in np.flatnonzero(network.start.fixed).tolist())
-    return not sharp and not network.start.tables and most_legs(network) <= 1
 
 
 def why_no_operator(network: Network) -> str | None:
@@ -118,7 +103,7 @@ def why_no_shift(network: Network) -> str | None:
             if step > LARGEST_SHIFTED_POWER:
                 label = network.channels[term.channel].label
                 return f"takes bursts of up to {LARGEST_SHIFTED_POWER}; {label} makes {step:,}"
-    known = constants(network)
+    known = fixed_counts(network)
     for index in np.flatnonzero(network.lowest < 0).tolist():
         if index not in known:
             return f"needs counts that cannot be negative; {network.names[index]} is signed"
@@ -129,7 +114,7 @@ def why_not_mass_action(network: Network) -> str | None:
     """Why the particles do not react freely: a cap, or a rate that falls as a count rises."""
     if reason := why_no_operator(network):
         return reason
-    terms, known = network.structure.terms, constants(network)
+    terms, known = network.structure.terms, fixed_counts(network)
     sizes = Counter(term.channel for term in terms)
     for term in terms:
         for index, _ in term.change:

@@ -146,7 +146,7 @@ class Inversion:
         tilts: list[Tilted] = []
         tilt: Floats | None = flat
         while True:
-            self._function.flow.charge(60.0 * counts.size)
+            self._function.flow.budget.spend(60.0 * counts.size)
             if tilt is not None:
                 tilts += self.invert(tilt, [time], _ALIASED_IN_TAILS)
                 better, law_here, log_errors_here = _untilted(tilts[-1], counts, log_errors)

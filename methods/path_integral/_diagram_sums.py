@@ -14,6 +14,7 @@ from masterbench.errors import SolveError
 from masterbench.model import Network
 from masterbench.model.expression import Expr
 from masterbench.model.operator import ONE, Operator, Part
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
@@ -144,7 +145,8 @@ def _integrated(
     """The state at each of the problem's times."""
     schedule = schedule_of(problem.network, factors, problem.times[-1], settings)
     tol, size = float(np.clip(1e-4 * settings.tol, 5e-14, 1e-8)), len(state)
-    kind, work = integrate.LSODA if size <= _LARGEST_DENSE else integrate.DOP853, 0.0
+    kind = integrate.LSODA if size <= _LARGEST_DENSE else integrate.DOP853
+    budget = Budget(settings, "summing the diagrams")
     for before, time in zip((0.0, *problem.times), problem.times, strict=False):
         for piece, begin, end in schedule.spans(before, time):
 
@@ -157,8 +159,7 @@ def _integrated(
                 while solver.status == "running":
                     calls, reached = solver.nfev, solver.t
                     solver.step()
-                    work += (solver.nfev - calls) * (cost + 15.0 * size) + 1e4
-                    settings.require_work(work, "summing the diagrams")
+                    budget.spend((solver.nfev - calls) * (cost + 15.0 * size) + 1e4)
                     stuck = solver.status == "failed" or solver.t == reached
                     if stuck or not abs(solver.y).max() < _RUNAWAY:
                         raise SolveError(

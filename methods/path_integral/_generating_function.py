@@ -11,7 +11,7 @@ from masterbench.model import Network
 from masterbench.settings import Settings
 
 from ._action import Polynomial, Summand, operator_of
-from ._taylor import Flow
+from ._taylor import TaylorFlow
 
 _NUMBERS_AT_ONCE = 1 << 21
 
@@ -36,7 +36,7 @@ class GeneratingFunction:
             powers = tuple((i, n) if n > 0 else (inverse[i], -n) for i, n in creation)
             row = annihilation[0][0] if annihilation else self.size
             slopes[row].append(Summand(float(weight), factor, powers))
-        self.flow = Flow(network, slopes, horizon, settings)
+        self.flow = TaylorFlow(network, slopes, horizon, settings)
         self._width = len(slopes) + sum(len(table.states) for table in self._start.tables)
 
     @property
@@ -59,7 +59,7 @@ class GeneratingFunction:
                     state, before = self.flow.follow(state, time - before, 0.0, least), time
                 else:
                     state = self.flow.follow(ends, time, 0.0, least)
-                self.flow.charge(points.shape[1] * (100.0 + 40 * self._width))
+                self.flow.budget.spend(points.shape[1] * (100.0 + 40 * self._width))
                 logs[row] = state[self.size] + self._log_at_start(state[: self.size])
         return logs
 

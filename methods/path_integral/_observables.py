@@ -11,8 +11,9 @@ from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
 from masterbench.model.expression import Call, Expr, Name, Number, names_in
 from masterbench.model.network import Sparse
+from masterbench.numerics.invariants import fixed_counts
 
-from ._action import constants, degree
+from ._action import degree
 
 MAX_DEGREE = 16
 _MOST_TERMS = 200_000
@@ -50,8 +51,8 @@ def _expanded(expr: Expr, network: Network, time: float) -> Expansion:
     if not names_in(expr):
         return {(): float(evaluate(expr, {}, time))}
     match expr:
-        case Name(name) if network.index[name] in constants(network):
-            return {(): float(constants(network)[network.index[name]])}
+        case Name(name) if network.index[name] in fixed_counts(network):
+            return {(): float(fixed_counts(network)[network.index[name]])}
         case Name(name):
             return {((network.index[name], 1),): 1.0}
         case Call("add", terms):

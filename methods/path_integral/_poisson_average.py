@@ -13,16 +13,17 @@ from masterbench.arrays import Floats
 from masterbench.claims import Claim, Exact, Unbiased
 from masterbench.errors import SolveError
 from masterbench.model import Network
+from masterbench.numerics.invariants import stays_poisson
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._action import is_poissonian, vertices, why_no_shift, why_not_mass_action
+from ._action import vertices, why_no_shift, why_not_mass_action
 from ._observables import falling_form
 from ._parity import missed_parity
 from ._poisson_ensemble import FEWEST_BATCHES, Ensemble, Paths
 from ._poisson_estimates import Estimate, estimator_for
 from ._poisson_steps import LANES
-from ._taylor import Flow
+from ._taylor import TaylorFlow
 
 SIGN_PROBLEM = {
     "sign problem": "complex paths give terms that cancel, and the noise of their sum can grow "
@@ -93,13 +94,14 @@ def summed_problem(problem: Problem) -> Problem:
 
 
 def claim_of(network: Network) -> Claim:
-    return Exact() if is_poissonian(network) else Unbiased()
+    return Exact() if stays_poisson(network) else Unbiased()
 
 
 def one_path(problem: Problem, settings: Settings) -> Answer:
     network, found = problem.network, vertices(problem.network)
     drift = [found.get(((i, 1),), []) for i in range(len(network.names))]
-    flow, least = Flow(network, drift, problem.times[-1], settings), np.full(len(drift), 1e-30)
+    flow = TaylorFlow(network, drift, problem.times[-1], settings)
+    least = np.full(len(drift), 1e-30)
     points = [network.start.poisson[:, None].astype(np.complex128)]
     for before, time in zip((0.0, *problem.times), problem.times, strict=False):
         points.append(flow.follow(points[-1], before, time, least))
@@ -117,7 +119,7 @@ def average(
     samples, least = settings.samples, FEWEST_BATCHES * LANES
     found = _average(problem, settings, ensemble, samples if samples < 8 * least else least)
     drawn = ensemble.paths
-    affordable = 0.7 * drawn * (settings.max_work - ensemble.work) / ensemble.work
+    affordable = 0.7 * drawn * ensemble.budget.left / ensemble.budget.spent
     wanted = max(samples, min(samples * min(found.inflation, effort), affordable))
     if (drawn >= samples and wanted < 2 * drawn) or found.hopeless(wanted):
         return found

@@ -13,11 +13,13 @@ from masterbench.arrays import Complexes, Floats
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
 from masterbench.model import Network
+from masterbench.numerics.budget import Budget
+from masterbench.numerics.invariants import fixed_counts
 from masterbench.numerics.streams import Stream, map_blocks, new_stream, uniform
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._action import constants, reaction_order, vertices
+from ._action import reaction_order, vertices
 from ._poisson_paths import follow, workspace
 from ._poisson_sde import NOISE, sde_of
 from ._poisson_steps import LANES, TILTED_LANES, WIDTH
@@ -56,20 +58,16 @@ class Ensemble:
         self.sde = sde = sde_of(problem.network, problem.times[-1], settings)
         self.pace = _PACE_OF_ONE_SAMPLE * max(settings.samples, FEWEST_BATCHES * LANES) ** -0.25
         self._counts = problem.network.start.fixed.copy()
-        self._counts[list(constants(problem.network))] = 0
+        self._counts[list(fixed_counts(problem.network))] = 0
         self.starts_sharp = bool(self._counts.any() or problem.network.start.tables)
         drift_terms = sde.terms.rows[self._size]
         noise_terms = sde.terms.rows[-1] - sde.terms.rows[NOISE * self._size]
         self._step_work = 1e3 * self._size + 2e3 * len(sde.pairs) + 400 * drift_terms
         self._step_work += 100 * noise_terms + 400
-        self.work = 0.0
+        self.budget = Budget(settings, "sampling the paths", "lower --samples")
         self._tilted = problem.quantity == "distribution" and _makes_pairs(problem.network)
         if self._tilted:
             self._gauge = 0.0
-
-    def charge(self, work: float, ahead: float = 0.0) -> None:
-        self.work += work
-        self._settings.require_work(self.work + ahead, "sampling the paths", "lower --samples")
 
     def sums(self, paths: int, summed: Callable[[Paths], tuple[T, float]]) -> list[list[T]]:
         """For each batch, ``summed`` of each of its runs of paths, which also gives its work."""
@@ -78,27 +76,26 @@ class Ensemble:
         batches = -(-groups // each)
         at_once = max(1, min(_GROUPS_AT_ONCE, _MOST_RECORDS // (len(self._times) * self._size)))
         runs = -(-each // at_once)
-        room = self._settings.max_work - self.work
         # A group that takes far more than its share shows that the whole is out of reach.
-        budget = int(min(20 * room / groups / self._step_work, 2.0**60))
-        self.charge(0.0, groups * self._step_work * (len(self._times) - (self._times[0] == 0)))
+        most_steps = int(min(20 * self.budget.left / groups / self._step_work, 2.0**60))
+        self.budget.expect(groups * self._step_work * (len(self._times) - (self._times[0] == 0)))
 
         def task(number: int, _: int) -> tuple[T, float]:
             batch, first = number // runs, number % runs * at_once
             indices = range(batch * each + first, batch * each + min(first + at_once, each))
-            drawn, steps = self._draw(indices, budget)
+            drawn, steps = self._draw(indices, most_steps)
             result, work = summed(drawn)
             return result, work + steps * self._step_work + 3e4 * len(indices)
 
-        results, before = [], self.work
+        results, before = [], self.budget.spent
         for result, work in map_blocks(task, batches * runs, 1, self._settings.workers):
             results.append(result)
             done, left = len(results), batches * runs - len(results)
-            self.charge(work, (self.work + work - before) * left / (done + 2))
+            self.budget.spend(work, (self.budget.spent + work - before) * left / (done + 2))
         self.paths = batches * each * LANES
         return [results[first : first + runs] for first in range(0, len(results), runs)]
 
-    def _draw(self, groups: range, budget: int) -> tuple[Paths, int]:
+    def _draw(self, groups: range, most_steps: int) -> tuple[Paths, int]:
         record = np.empty((len(groups), len(self._times), self._size + 1, WIDTH))
         runaways, steps = np.full((len(groups), LANES), np.inf), 0
         for row, group in enumerate(groups):
@@ -106,9 +103,9 @@ class Ensemble:
             state, space = self._start(stream), workspace(self.sde, self._size)
             how = (self.sde, self._times, self.pace, self._gauge, self._tilted)
             at_start = state[-1, :LANES].copy()
-            taken = follow(*how, stream, state, space, record[row], runaways[row], budget)
-            if taken > budget:
-                self.charge(0.0, 20 * self._settings.max_work)
+            taken = follow(*how, stream, state, space, record[row], runaways[row], most_steps)
+            if taken > most_steps:
+                self.budget.expect(20 * self._settings.max_work)
             steps += taken
             if self._tilted:
                 # Each lane counts as a draw from the mixture of plain and tilted paths.

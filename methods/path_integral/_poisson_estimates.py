@@ -14,10 +14,10 @@ from masterbench.arrays import Complexes, Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
 from masterbench.model.initial import poisson_window
+from masterbench.numerics.invariants import fixed_counts
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._action import constants
 from ._observables import falling_form
 from ._poisson_ensemble import MOST_BATCHES
 
@@ -42,7 +42,7 @@ class Estimator(ABC):
         self._problem, self._settings, self._single = problem, settings, single
         self._cut = (0.1 * settings.tol if single else _SAMPLED_CUT) / len(problem.network.names)
         self._known = np.zeros(len(problem.network.names), dtype=np.int64)
-        known = constants(problem.network)
+        known = fixed_counts(problem.network)
         self._known[list(known)] = list(known.values())
 
     @abstractmethod

@@ -36,13 +36,13 @@ def follow(
     space: tuple[Floats, Floats, Floats, Floats],
     record: Floats,
     runaways: Floats,
-    budget: int,
+    most_steps: int,
 ) -> int:
     """Take one group through the ``times``, and put its state at each into ``record``.
 
     A state has a row for each field and a last one for the log weight. A step is ``pace`` of the
     shortest time scale. ``runaways`` gets the time at which each path ran away. Returns the number
-    of steps, which stops past ``budget``.
+    of steps, which stops past ``most_steps``.
     """
     terms, pairs, schedule = sde
     stages, rates, sizes, scratch = space
@@ -52,7 +52,7 @@ def follow(
     for row in range(len(times)):
         while now < times[row]:
             steps += 1
-            if steps > budget:
+            if steps > most_steps:
                 return steps
             while edges[piece + 1] <= now:
                 piece += 1

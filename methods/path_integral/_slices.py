@@ -13,6 +13,7 @@ from masterbench.errors import SolveError
 from masterbench.jit import kernel
 from masterbench.model.expression import Expr
 from masterbench.model.operator import ONE
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
@@ -41,7 +42,8 @@ class Sliced(NamedTuple):
 
 class Slices:
     def __init__(self, problem: Problem, matrices: Mapping[Expr, Any], settings: Settings) -> None:
-        self._times, self._settings, self._work = problem.times, settings, 0.0
+        self._times, self._tol = problem.times, settings.tol
+        self._budget = Budget(settings, "multiplying the slices", "use fsp")
         factors = [factor for factor in matrices if factor != ONE]
         self._schedule = schedule_of(problem.network, factors, problem.times[-1], settings)
         self._matrices = [matrices[factor] for factor in (ONE, *factors)]
@@ -92,8 +94,8 @@ class Slices:
             ]
             for before, time in zip((0.0, *self._times), self._times, strict=False)
         ]
-        self._require(
-            ahead=sum(self._cost(k * n) for row in plan for *_, n in row for k in (1, 2, 3))
+        self._budget.expect(
+            sum(self._cost(k * n) for row in plan for *_, n in row for k in (1, 2, 3))
         )
         plain: dict[int, Floats] = {}
         tableau: list[Floats] = []
@@ -109,7 +111,7 @@ class Slices:
             plain[multiple], tableau = found.values, row
             if best is None or not error > (best.error or 0.0):
                 best = found._replace(values=row[-1], order=_order(plain), error=error)
-            calm = calm + 1 if error <= self._settings.tol else 0
+            calm = calm + 1 if error <= self._tol else 0
             if calm == 2 or not np.isfinite(found.values).all():
                 break
         assert best is not None
@@ -123,10 +125,6 @@ class Slices:
             return math.inf
         return float(slices.bit_length() * (0.05 * self._size**3 + 10 * self._size**2 + 4e4))
 
-    def _require(self, done: float = 0.0, ahead: float = 0.0) -> None:
-        self._work += done
-        self._settings.require_work(self._work + ahead, "multiplying the slices", "use fsp")
-
     def _product(
         self,
         start: Floats,
@@ -135,7 +133,7 @@ class Slices:
         k: int,
     ) -> Sliced:
         counts = [k * count for row in plan for *_, count in row]
-        self._require(sum(map(self._cost, counts)))
+        self._budget.spend(sum(map(self._cost, counts)))
         vector, values = start.copy(), []
         with np.errstate(all="ignore"):
             for row, time in zip(plan, self._times, strict=True):

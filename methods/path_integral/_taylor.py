@@ -11,6 +11,7 @@ from masterbench.arrays import Complexes, Floats
 from masterbench.jit import kernel
 from masterbench.model import Network
 from masterbench.model.operator import ONE
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Settings
 
 from ._action import Polynomial
@@ -27,7 +28,7 @@ _MOST_NODES_IN_CACHE = 200
 _FUSED = {"contract"}
 
 
-class Flow:
+class TaylorFlow:
     """dy/ds = f(y, t), where t runs either way and s is the time elapsed. It counts its work."""
 
     def __init__(
@@ -37,7 +38,7 @@ class Flow:
         self.autonomous = not factors
         self._program = program = program_of(slopes, len(slopes), factors)
         self._schedule = schedule_of(network, factors, horizon, settings)
-        self._settings, self._work = settings, 0.0
+        self.budget = Budget(settings, "following the characteristics", "use fsp or ssa")
         products = len(program.products) + len(factors)
         self._step_work = _LANES * (130.0 * products + 12 * len(program.nodes) + 40 * len(slopes))
         if program.size > _MOST_NODES_IN_CACHE:
@@ -47,17 +48,10 @@ class Flow:
             default=0.0,
         )
 
-    def charge(self, work: float, ahead: float = 0.0) -> None:
-        """Count ``work`` as done, and refuse if ``ahead`` more would pass the limit."""
-        self._work += work
-        self._settings.require_work(
-            self._work + ahead, "following the characteristics", "use fsp or ssa"
-        )
-
     def foresee(self, points: float, span: float) -> None:
         """Refuse early if the least that so many points can cost is too much."""
         steps = max(1.0, self._decay * span / _STABLE_REACH)
-        self.charge(0.0, np.ceil(points / _LANES) * steps * self._step_work)
+        self.budget.expect(np.ceil(points / _LANES) * steps * self._step_work)
 
     def follow(self, points: Complexes, start: float, end: float, least: Floats) -> Complexes:
         """Move each column of ``points``; one that runs off to infinity becomes NaN.
@@ -68,14 +62,14 @@ class Flow:
         count, done = points.shape[1], 0
         self.foresee(count, abs(end - start))
         while done < count and start != end:
-            budget = int((self._settings.max_work - self._work) / self._step_work) + 1
+            most_steps = min(int(self.budget.left / self._step_work) + 1, 2**60)
             pause = int(_WORK_IN_ONE_CALL / self._step_work)
             span = (float(start), float(end))
             moved, steps = _follow(
-                self._program, self._schedule, points, done, span, least, min(budget, 2**60), pause
+                self._program, self._schedule, points, done, span, least, most_steps, pause
             )
             work = steps * self._step_work
-            self.charge(work, 0.5 * work * (count - moved) / (moved - done))
+            self.budget.spend(work, 0.5 * work * (count - moved) / (moved - done))
             done = moved
         return points
 
@@ -88,7 +82,7 @@ def _follow(
     first: int,
     span: tuple[float, float],
     least: Floats,
-    budget: int,
+    most_steps: int,
     pause: int,
 ) -> tuple[int, int]:
     """Move blocks of points from ``first`` on. Returns the next point, and the steps taken."""
@@ -99,7 +93,7 @@ def _follow(
     now, wanted, step, arrival = np.zeros((4, _LANES))
     excess, sums = np.zeros(_LANES), np.zeros((size, 3, _LANES))
     steps = 0
-    while first < points.shape[1] and steps <= min(pause, budget):
+    while first < points.shape[1] and steps <= min(pause, most_steps):
         count = min(_LANES, points.shape[1] - first)
         for lane in range(_LANES):
             now[lane], wanted[lane] = start, abs(end - start)
@@ -107,7 +101,7 @@ def _follow(
                 point = points[i, first + min(lane, count - 1)]
                 series[i, 0, 0, lane], series[i, 0, 1, lane] = point.real, point.imag
         moving = True
-        while moving and steps <= budget:
+        while moving and steps <= most_steps:
             for lane in range(_LANES):
                 piece = _piece(edges, now[lane], way)
                 stop = min(end, edges[piece + 1]) if way > 0 else max(end, edges[piece])

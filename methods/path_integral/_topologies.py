@@ -18,9 +18,9 @@ MOST_VERTICES = 5
 _MOST_CONTRACTIONS = 200_000
 START = -1
 
-Line = tuple[
-    int, int, str
-]  # from a vertex (or the start) to a vertex (0 is the sink), and its kind
+# From a vertex (or the start) to a vertex (0 is the sink), and its kind.
+Line = tuple[int, int, str]
+Wiring = tuple[tuple[int, ...], tuple[Line, ...]]  # the type of each vertex, and the lines
 
 
 class Vertex(NamedTuple):
@@ -70,8 +70,8 @@ def diagrams_of(network: Network, order: int, loops: int | None = None) -> list[
     hops = {(kinds[p.annihilation[0][0]], kinds[p.creation[0][0]]) for p in split(network)[0].parts}
     for _, (origin, end) in itertools.product(reaches, hops):
         reaches[origin] |= reaches[end]
-    ways: Counter[tuple[tuple[int, ...], tuple[Line, ...]]] = Counter()
-    pending = [((), ((START, 0, kind),)) for kind in reaches]  # type: list[tuple[tuple[int, ...], tuple[Line, ...]]]
+    ways: Counter[Wiring] = Counter()
+    pending: list[Wiring] = [((), ((START, 0, kind),)) for kind in reaches]
     while pending:
         chosen, lines = pending.pop()
         ways[chosen, tuple(sorted(lines))] += 1
@@ -82,7 +82,7 @@ def diagrams_of(network: Network, order: int, loops: int | None = None) -> list[
             if loops is None or len(vertex.outgoing) - 1 <= spare:
                 joined = _contractions(lines, vertex, len(chosen) + 1, reaches)
                 pending += [((*chosen, number), more) for more in joined]
-    factors: dict[tuple[tuple[int, ...], tuple[Line, ...]], Fraction] = defaultdict(Fraction)
+    factors: dict[Wiring, Fraction] = defaultdict(Fraction)
     for (chosen, lines), count in ways.items():
         orderings = list(_time_orderings(chosen, lines))
         factors[min(orderings)] += Fraction(count, len(orderings))
@@ -106,9 +106,7 @@ def _contractions(
             yield (*old, *((START, number, kind) for kind in vertex.incoming))
 
 
-def _time_orderings(
-    chosen: tuple[int, ...], lines: tuple[Line, ...]
-) -> Iterator[tuple[tuple[int, ...], tuple[Line, ...]]]:
+def _time_orderings(chosen: tuple[int, ...], lines: tuple[Line, ...]) -> Iterator[Wiring]:
     """The diagram under each numbering of its vertices in which the lines run forward in time."""
     for order in itertools.permutations(range(1, len(chosen) + 1)):
         new = {START: START, 0: 0} | {old: k for k, old in enumerate(order, 1)}

@@ -13,10 +13,11 @@ from masterbench.claims import Claim, Exact
 from masterbench.errors import SolveError
 from masterbench.method import Method
 from masterbench.model import Network
+from masterbench.numerics.invariants import fixed_counts
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._action import constants, reaction_order, why_no_shift, why_not_mass_action
+from ._action import reaction_order, why_no_shift, why_not_mass_action
 from ._cauchy import Axes, Inversion
 from ._generating_function import GeneratingFunction
 
@@ -54,7 +55,7 @@ class Characteristics(Method):
             return reason
         if (order := reaction_order(network)) > 1:
             return f"needs reactions of one particle at most; this model has one of {order}"
-        known = constants(network)
+        known = fixed_counts(network)
         for index in {index for term in network.structure.terms for index, _ in term.orders}:
             if network.lowest[index] < 0 and index not in known:
                 return f"needs rates that do not depend on the signed {network.names[index]}"

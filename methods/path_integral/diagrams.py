@@ -14,17 +14,11 @@ from masterbench.errors import InputError, SolveError
 from masterbench.method import Method
 from masterbench.model.expression import has_time
 from masterbench.model.operator import ONE
+from masterbench.numerics.invariants import stays_poisson
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
-from ._action import (
-    Summand,
-    degree,
-    derivative,
-    is_poissonian,
-    reaction_order,
-    why_no_shift,
-)
+from ._action import Summand, degree, derivative, reaction_order, why_no_shift
 from ._diagram_sums import Resummed, by_order, resummed
 from ._observables import Expansion, falling_form
 
@@ -77,7 +71,7 @@ class Diagrams(Method):
             return Approximate("series")
         loops = settings.options["loops"] != 0
         sinks = 1 if problem.observable is None else max(map(degree, _form(problem)))
-        if is_poissonian(problem.network) or (
+        if stays_poisson(problem.network) or (
             reaction_order(problem.network) <= 1 and sinks <= 1 + loops
         ):
             return Exact()
@@ -123,7 +117,7 @@ def _series(problem: Problem, order: int, settings: Settings) -> Answer:
 def _resummed(problem: Problem, looped: bool, settings: Settings) -> Answer:
     network, size = problem.network, len(problem.network.names)
     form = None if problem.observable is None else _form(problem)
-    correlated, fits = not is_poissonian(network), size**2 <= settings.max_states / 4
+    correlated, fits = not stays_poisson(network), size**2 <= settings.max_states / 4
     bent = reaction_order(network) > 1 or (form is not None and max(map(degree, form)) > 1)
     needed = looped and bent and correlated
     if needed and not fits:

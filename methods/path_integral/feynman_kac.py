@@ -17,13 +17,14 @@ from masterbench.model import Diffusion
 from masterbench.model.expression import Name
 from masterbench.model.values import place
 from masterbench.numerics import diffusions
+from masterbench.numerics.invariants import stays_poisson
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ..matrix._drift import explodes
 from ..matrix._truncation import EXPLOSION
 from . import _poisson_average as poisson
-from ._action import degree, is_poissonian, most_legs, reaction_order
+from ._action import degree, most_legs, reaction_order
 from ._observables import falling_form
 from ._poisson_ensemble import Ensemble
 
@@ -84,7 +85,7 @@ class FeynmanKac(Method):
                 return _from_each_start(problem, settings, starts)
         if starts is not None:
             raise InputError("the option starts goes with an observable of a diffusion")
-        if is_poissonian(problem.network):
+        if stays_poisson(problem.network):
             return poisson.one_path(problem, settings)
         network = problem.network
         # The terms that a truncation drops can be the very ones that explode.

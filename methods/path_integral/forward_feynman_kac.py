@@ -1,3 +1,5 @@
+"""The forward path integral of a diffusion, as an average over weighted paths."""
+
 from __future__ import annotations
 
 from dataclasses import replace

@@ -9,11 +9,12 @@ from typing import ClassVar
 from masterbench.answer import Answer
 from masterbench.claims import Claim
 from masterbench.method import Method
+from masterbench.numerics.invariants import stays_poisson
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from . import _poisson_average as poisson
-from ._action import is_poissonian, most_legs, reaction_order
+from ._action import most_legs, reaction_order
 from ._poisson_ensemble import Ensemble
 
 # At 1 the gauge just stops the growth of |x|. A little more draws strays back, and much more
@@ -63,7 +64,7 @@ class GaugePoisson(Method):
         return poisson.claim_of(problem.network)
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
-        if is_poissonian(problem.network):
+        if stays_poisson(problem.network):
             return poisson.one_path(problem, settings)
         gauged = settings.options["gauge"] != "none"
         # A first-order network has nothing to gauge, and resampling then helps only a law.

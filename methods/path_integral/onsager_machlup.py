@@ -1,3 +1,5 @@
+"""The Onsager-Machlup integral of a diffusion."""
+
 from __future__ import annotations
 
 import math
@@ -12,6 +14,7 @@ from masterbench.arrays import Floats
 from masterbench.claims import Claim, StepOrder
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Method
+from masterbench.numerics.budget import Budget
 from masterbench.numerics.diffusions import AT_WALL, Process, require_spread, why_no_density
 from masterbench.numerics.pilot import STEP_COST, Survey
 from masterbench.problem import Problem
@@ -103,7 +106,9 @@ class _Integral:
     def __init__(self, coordinate: Lamperti, seen: Survey, settings: Settings) -> None:
         self._coordinate, self._seen, self._settings = coordinate, seen, settings
         self._action = Action(coordinate, settings.options["kappa"])
-        self._work, self.gap, self.on_wall = STEP_COST * len(seen.edges), 0.0, 0.0
+        self._budget = Budget(settings, "summing the slices", "use fokker-planck")
+        self._budget.spend(STEP_COST * len(seen.edges))
+        self.gap = self.on_wall = 0.0
         self.slices: list[int] = []
 
     def at(self, time: float, stop: int) -> tuple[Floats, Floats]:
@@ -153,8 +158,7 @@ class _Integral:
 
     def _sum(self, chart: Chart, time: float, slices: int) -> tuple[Floats, Floats, Floats]:
         transfer = Transfer(self._action, chart, time, slices)
-        self._work += transfer.work
-        self._settings.require_work(self._work, "summing the slices", "use fokker-planck")
+        self._budget.spend(transfer.work)
         if transfer.entries > 4 * self._settings.max_states:
             message = f"one slice needs {transfer.entries:,} weights; use fokker-planck"
             raise SolveError(message, limit="states")

@@ -7,13 +7,14 @@ import math
 import numpy as np
 
 from masterbench.answer import FirstPassage
+from masterbench.numerics.budget import Budget
 from masterbench.numerics.jump_rates import JumpRates
 from masterbench.numerics.least_action import Escape, least_action, well_of
 from masterbench.numerics.regions import Region, regions, touches
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._lifetime import LOW_BARRIER
+from ._lifetime import LOW_BARRIER, passage_after
 
 MOST_SPECIES = 12
 EXPONENT = {"exponent": "with several species only the exponent of the time is found"}
@@ -22,15 +23,10 @@ EXPONENT = {"exponent": "with several species only the exponent of the time is f
 def escape_exponent(problem: Problem, rates: JumpRates, settings: Settings) -> FirstPassage:
     """The time is e^action, in units of the slowest relaxation in the well."""
     assert problem.target is not None
-    network, work = problem.network, [0.0]
-
-    def charge(more: float) -> None:
-        work[0] += more
-        settings.require_work(work[0], "the search for the path of least action")
-
+    network, budget = problem.network, Budget(settings, "the search for the path of least action")
     goal = regions(problem.target, network.names)
     well = well_of(rates, network.start.mean, goal)
-    escape = least_action(rates, well, goal, charge)
+    escape = least_action(rates, well, goal, budget.spend)
     log_time = escape.action - math.log(rates.slowest_relaxation(well))
     doubts = [
         f"only the exponent is right: the time is about exp({escape.action:.4g}) relaxation times. "
@@ -42,9 +38,8 @@ def escape_exponent(problem: Problem, rates: JumpRates, settings: Settings) -> F
         doubts.append(f"the action is not converged: it last changed by {escape.change:.2g}")
     if _passes_a_well(rates, escape, goal):
         doubts.append("the path passes another stable state, so the exponent may be too large")
-    return FirstPassage(
-        math.exp(log_time) if log_time < 709 else math.inf,
-        log_mean_time=log_time,
+    return passage_after(
+        log_time,
         limit="exponent",
         warnings=tuple(doubts),
         details={

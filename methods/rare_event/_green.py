@@ -16,6 +16,7 @@ from numpy.polynomial import Polynomial, legendre
 
 from masterbench.arrays import Floats
 from masterbench.errors import SolveError
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Settings
 
 from ._landscape import Approach
@@ -53,10 +54,10 @@ def log_extinction_time(
     samples = np.linspace(edges[:-1], edges[1:], 9)[1:]
     growth = (-operator.first(samples) / operator.second(samples)).max(axis=0).clip(0)
     pieces = 1 + np.floor(growth * np.diff(edges) / _GROWTH_A_PANEL)
-    log_time, change, work = math.inf, math.inf, 0.0
+    log_time, budget = math.inf, Budget(settings, "the Green's function", "use wkb-momentum")
     while True:
-        work += pieces.sum() * _PANEL_WORK
-        settings.require_work(2 * work, "the Green's function", "use wkb-momentum")
+        work = pieces.sum() * _PANEL_WORK
+        budget.spend(work, ahead=budget.spent + work)
         cuts = [
             np.linspace(edges[i], edges[i + 1], int(n), endpoint=False)
             for i, n in enumerate(pieces)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
@@ -55,6 +55,12 @@ def log_mass(well: FixedPoint, shape: Shape) -> float:
     return float(shape(np.array([well.position]))[0]) + math.log(math.tau / well.curvature) / 2
 
 
+def passage_after(log_time: float, **more: Any) -> FirstPassage:
+    """A mean time by its logarithm, which stays finite where a float does not."""
+    mean_time = math.exp(log_time) if log_time < 709 else math.inf
+    return FirstPassage(mean_time, log_mean_time=log_time, **more)
+
+
 def lifetime(landscape: Landscape, shape: Shape) -> FirstPassage:
     """Each barrier adds the mass of the wells behind it, over the current across it."""
     crossings = [
@@ -76,9 +82,8 @@ def lifetime(landscape: Landscape, shape: Shape) -> FirstPassage:
         doubts += (
             "the start or the target lies on the barrier, where the error falls more slowly",
         )
-    return FirstPassage(
-        math.exp(log_time) if log_time < 709 else math.inf,
-        log_mean_time=log_time,
+    return passage_after(
+        log_time,
         limit="low-barrier" if doubts else None,
         warnings=doubts,
         details={"action": height, "well": well.position, "barrier_at": barrier.position},

@@ -17,6 +17,7 @@ from masterbench.answer import Distribution
 from masterbench.arrays import Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Settings
 
 from ._green import SecondOrder
@@ -27,7 +28,8 @@ _MARGIN = 60.0
 
 
 def lowest_mode(approach: Approach, operator: SecondOrder, settings: Settings) -> Distribution:
-    size, work = int(2 * operator.typical_count) + 64, 0.0
+    size = int(2 * operator.typical_count) + 64
+    budget = Budget(settings, "the lowest mode", "use gth")
     while True:
         if min(size, approach.highest) > settings.max_states:
             raise SolveError(
@@ -39,8 +41,7 @@ def lowest_mode(approach: Approach, operator: SecondOrder, settings: Settings) -
         logs, change, complete = np.where(counts == counts[0], 0.0, -np.inf), math.inf, False
         log_rate = 0.0
         while not complete:
-            work += 3e4 + 100 * bands.size
-            settings.require_work(work, "the lowest mode", "use gth")
+            budget.spend(3e4 + 100 * bands.size)
             series = _series(bands, np.logaddexp.accumulate(logs[::-1])[::-1])
             log_rate = -float(logsumexp(series))
             series += log_rate

@@ -15,20 +15,16 @@ from masterbench.arrays import Floats, Ints
 from masterbench.averages import average
 from masterbench.errors import SolveError
 from masterbench.method import Method
-from masterbench.model.evaluation import evaluate
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from ._continuation import Saddle
-from ._lost import LOST, name_states
+from ._doubts import lost_states, why_one_path_is_too_few
+from ._lost import LOST
 from ._support import State
 from ._survey import Survey
 
 MOST_SPECIES = 8
-_TRUSTED_SUM = 0.05
-_LIKELY = 0.01
-_FEW = range(1, 6)
-_RECOVERY_TIMES = 3.0
 _LARGE_CORRECTION = math.log(2)
 
 
@@ -48,6 +44,10 @@ class StationaryPathMethod(Method):
         """NaN if the formula does not hold at this saddle point."""
 
     def is_corrected(self, settings: Settings) -> bool:
+        return False
+
+    def is_exact(self, problem: Problem) -> bool:
+        """Whether the formula holds at any counts, however small."""
         return False
 
     def trace(self, problem: Problem, state: State) -> Floats:
@@ -72,6 +72,36 @@ class StationaryPathMethod(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
         survey = Survey(problem.network, settings, len(problem.times))
+        states, logs, correction = self._logs(problem, settings, survey)
+        with np.errstate(over="ignore"):
+            probabilities = np.exp(logs)
+        doubts = {}
+        if not self.is_exact(problem):
+            doubts["few"] = why_one_path_is_too_few(problem, states, probabilities, survey.combs)
+        doubts["lost"] = lost_states(problem, states, logs)
+        law = Distribution(
+            states,
+            probabilities,
+            log_probabilities=logs,
+            limit=next(filter(doubts.get, reversed(doubts)), None),
+            warnings=tuple(filter(None, doubts.values())),
+            details={"sums": np.nansum(probabilities, axis=1).tolist()},
+        )
+        if problem.quantity != "distribution":
+            return average(problem, replace(law, probabilities=np.nan_to_num(law.probabilities)))
+        if correction > _LARGE_CORRECTION and not self.is_corrected(settings):
+            doubt = (
+                f"in the tails the Gaussian correction, which this order leaves out, reaches a "
+                f"factor of 10^{correction / math.log(10):.1f}; stationary-path-backward has it "
+                "at order 1"
+            )
+            return replace(law, warnings=(*law.warnings, doubt))
+        return law
+
+    def _logs(
+        self, problem: Problem, settings: Settings, survey: Survey
+    ) -> tuple[Ints, Floats, float]:
+        """The states, one row of log probabilities a time, and the largest Gaussian correction."""
         rows, correction = [], 0.0
         for time in problem.times:
             saddles = survey.at(time)
@@ -86,18 +116,7 @@ class StationaryPathMethod(Method):
                     row[state] = self.log_probability(saddle, settings)
                     correction = max(correction, abs(saddle.fluctuation))
             rows.append(row)
-        states, logs = _aligned(rows)
-        law = _with_doubts(problem, states, logs, survey.combs)
-        if problem.quantity != "distribution":
-            return average(problem, replace(law, probabilities=np.nan_to_num(law.probabilities)))
-        if correction > _LARGE_CORRECTION and not self.is_corrected(settings):
-            doubt = (
-                f"in the tails the Gaussian correction, which this order leaves out, reaches a "
-                f"factor of 10^{correction / math.log(10):.1f}; stationary-path-backward has it "
-                "at order 1"
-            )
-            return replace(law, warnings=(*law.warnings, doubt))
-        return law
+        return *_aligned(rows), correction
 
 
 def _start(problem: Problem, settings: Settings) -> dict[State, float]:
@@ -110,66 +129,3 @@ def _start(problem: Problem, settings: Settings) -> dict[State, float]:
 def _aligned(rows: Iterable[dict[State, float]]) -> tuple[Ints, Floats]:
     states = sorted({state for row in rows for state in row})
     return np.array(states), np.array([[row.get(s, -math.inf) for s in states] for row in rows])
-
-
-def _metastable(problem: Problem, states: Ints) -> str | None:
-    """A species with listed counts near 0, where it would stay, that has had time to recover."""
-    network, time = problem.network, problem.times[-1]
-    for index, name in enumerate(network.names):
-        terms = [term for term in network.structure.terms if index in dict(term.change)]
-        if network.structure.linear or not all(index in dict(term.orders) for term in terms):
-            continue
-        growth = sum(
-            dict(term.change)[index] * float(evaluate(term.coefficient, {}, time))
-            for term in terms
-            if term.degree == 1
-        )
-        if growth * time > _RECOVERY_TIMES and states[:, index].min() <= 2:
-            return name
-    return None
-
-
-def _with_doubts(problem: Problem, states: Ints, logs: Floats, combs: list[str]) -> Distribution:
-    with np.errstate(over="ignore"):
-        probabilities = np.exp(logs)
-    sums, doubts = np.nansum(probabilities, axis=1), {}
-    worst = int(np.argmax(np.abs(sums - 1)))
-    if abs(sums[worst] - 1) > _TRUSTED_SUM:
-        doubts["few"] = (
-            f"the probabilities at t = {problem.times[worst]:g} sum to {sums[worst]:.3g}, and are "
-            "not renormalised; expect errors of that size or larger"
-        )
-    elif combs:
-        doubts["few"] = (
-            f"long jumps dominate {combs[0]}, so the true law alternates from count to count; one "
-            "path gives a smooth law, and single values can be far off"
-        )
-    elif states[np.nan_to_num(probabilities).max(axis=0) > _LIKELY].max(initial=0) in _FEW:
-        doubts["few"] = (
-            f"no likely count is above {_FEW[-1]}, and one path needs large counts; expect errors "
-            "of several percent or more"
-        )
-    if (name := _metastable(problem, states)) and not doubts:
-        doubts["few"] = (
-            f"{name} can die out at any of many times, which one path does not cover, so its last "
-            "few counts may be off by a large factor; wkb-real gives the rate of extinction"
-        )
-    lost = [
-        f"at t = {time:g} for {name_states(problem.network, states[np.isnan(row)])}"
-        for time, row in zip(problem.times, logs, strict=True)
-        if np.isnan(row).any()
-    ]
-    if lost:
-        doubts["lost"] = (
-            f"no path was found, or it lies past a caustic, {'; '.join(lost[:5])}"
-            f"{' and at later times' * (len(lost) > 5)}. These states have no value, and any "
-            "beyond them are left out"
-        )
-    return Distribution(
-        states,
-        probabilities,
-        log_probabilities=logs,
-        limit=next(reversed(doubts), None),
-        warnings=tuple(doubts.values()),
-        details={"sums": sums.tolist()},
-    )

@@ -6,6 +6,7 @@ import heapq
 import itertools
 import math
 from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from masterbench.arrays import Floats
 from masterbench.errors import InputError, SolveError
 from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
+from masterbench.model.expression import Number, product
 from masterbench.model.initial import poisson_window
 from masterbench.model.structure import Term
 from masterbench.model.timeline import partition
+from masterbench.numerics.budget import Budget
+from masterbench.numerics.invariants import fixed_counts
 from masterbench.settings import Settings
 
 from ._continuation import Path, Paths, Saddle
@@ -46,7 +50,7 @@ class Survey:
         self._needed = math.log(settings.floor or settings.tol) - _MARGIN
         spare = min(_SPARE_WORK, _SPARE_SHARE * settings.max_work / times)
         self._spare = 0.0 if settings.floor else spare
-        self.work = 0.0
+        self._budget = Budget(settings, "finding the paths", _ADVICE)
         self.combs: list[str] = []
 
     def at(self, time: float) -> dict[State, Saddle | None] | None:
@@ -56,7 +60,7 @@ class Survey:
         terms = _live_terms(network, edges) if time else []
         if not terms:
             return None
-        paths = Paths(network, terms, edges, self._charge)
+        paths = Paths(network, terms, edges, self._budget.spend)
         with np.errstate(all="ignore"):
             found = self._explore(paths)
         jumps, index = paths.support.fewest_mixing_jumps(paths.firings(), len(network.names))
@@ -76,7 +80,7 @@ class Survey:
         if not terms:
             raise InputError(f"no reaction can fire before t = {time:g}, so there is no path")
         ends = time * (1 - np.cos(np.linspace(0, np.pi, _TRACED_POINTS))) / 2
-        paths = Paths(network, terms, np.union1d(edges, ends[1:-1]), self._charge)
+        paths = Paths(network, terms, np.union1d(edges, ends[1:-1]), self._budget.spend)
         named = name_states(network, np.array([counts]))
         if (state := paths.support.with_tallies(counts)) is None:
             raise InputError(f"{named} cannot be reached from the start")
@@ -89,7 +93,7 @@ class Survey:
         return np.column_stack([path.times, *columns])
 
     def _explore(self, paths: Paths) -> dict[State, Saddle | None]:
-        support, begun = paths.support, self.work
+        support, begun = paths.support, self._budget.spent
         found: dict[State, Saddle | None] = {}
         frontier: list[tuple[float, State, Path]] = []
         tries = Counter[State]()
@@ -97,7 +101,7 @@ class Survey:
         def visit(state: State, origin: Path) -> None:
             if found.get(state) is None and tries[state] < _TRIES:
                 tries[state] += 1
-                self._charge(_STATE_WORK)
+                self._budget.spend(_STATE_WORK)
                 path, found[state] = paths.to(state, origin) or (None, None)
                 if path is not None and (saddle := found[state]) is not None:
                     heapq.heappush(frontier, (-saddle.gaussian - saddle.fluctuation, state, path))
@@ -110,17 +114,15 @@ class Survey:
         while frontier:
             depth, state, path = heapq.heappop(frontier)
             if -depth < self._needed:
-                if self.work - begun >= self._spare:
+                if self._budget.spent - begun >= self._spare:
                     break
                 if -depth < _DEEPEST and not 0 <= state[0] < largest:
                     continue
             else:
                 self._require_room(len(found))
                 if len(found) > 50:
-                    remaining = (self.work - begun) * (expected / len(found) - 1)
-                    self._settings.require_work(
-                        self.work + remaining / 2, "finding the paths", _ADVICE
-                    )
+                    remaining = (self._budget.spent - begun) * (expected / len(found) - 1)
+                    self._budget.expect(remaining / 2)
             for neighbour in support.neighbours(state):
                 visit(neighbour, path)
         return found
@@ -153,10 +155,6 @@ class Survey:
             )
         self._settings.require_work(states * _STATE_WORK, "finding the paths", _ADVICE)
 
-    def _charge(self, work: float) -> None:
-        self.work += work
-        self._settings.require_work(self.work, "finding the paths", _ADVICE)
-
 
 def _live_terms(network: Network, edges: Floats) -> list[Term]:
     """The terms that can fire: their rate is not 0 throughout, and their reactants can occur."""
@@ -175,4 +173,13 @@ def _live_terms(network: Network, edges: Floats) -> list[Term]:
         waiting = [term for term in waiting if term not in ready]
         for index, step in itertools.chain.from_iterable(term.change for term in ready):
             most[index] = np.inf if step > 0 else most[index]
-    return live
+    return [_with_counts(term, fixed_counts(network)) for term in live]
+
+
+def _with_counts(term: Term, fixed: Mapping[int, int]) -> Term:
+    """Put in the fixed counts, whose falling factorials a path would only approximate."""
+    ways = math.prod(fixed[i] - k for i, order in term.orders if i in fixed for k in range(order))
+    return term._replace(
+        coefficient=product(Number(float(ways)), term.coefficient),
+        orders=tuple(pair for pair in term.orders if pair[0] not in fixed),
+    )

@@ -6,6 +6,7 @@ import math
 from typing import ClassVar
 
 from masterbench.claims import Approximate, Claim, SizeOrder
+from masterbench.numerics.invariants import stays_poisson
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
@@ -45,6 +46,9 @@ class StationaryPathBackward(StationaryPathMethod):
 
     def is_corrected(self, settings: Settings) -> bool:
         return bool(settings.options["order"])
+
+    def is_exact(self, problem: Problem) -> bool:
+        return stays_poisson(problem.network)
 
     def log_probability(self, saddle: Saddle, settings: Settings) -> float:
         # With x = n / q, the final weight x^n e^(-q x) / n! is q^-n times a Poisson law's peak.

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from masterbench.answer import Answer, FirstPassage
+from masterbench.answer import Answer
 from masterbench.claims import Claim, Exact
 from masterbench.errors import NotApplicableError
 from masterbench.method import Method
@@ -17,6 +17,7 @@ from masterbench.settings import Settings
 
 from ._green import SecondOrder, log_extinction_time
 from ._landscape import Approach, why_not_metastable
+from ._lifetime import passage_after
 from ._lowest_mode import lowest_mode
 from ._one_count import one_count
 
@@ -67,9 +68,8 @@ class SturmLiouville(Method):
             return reduced.lifted(lowest_mode(approach, operator, settings))
         log_time, change = log_extinction_time(operator, approach, settings)
         rough = change > settings.tol
-        return FirstPassage(
-            math.exp(log_time) if log_time < 709 else math.inf,
-            log_mean_time=log_time,
+        return passage_after(
+            log_time,
             limit="rounding" if rough else None,
             warnings=(f"rounding leaves a relative error of about {change:.1g}",) * rough,
             details={"singular_point": operator.singular_point},
