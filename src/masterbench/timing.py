@@ -12,8 +12,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 
-_LONGEST_WARM_RERUN = 2.0
+# Imports are on the clock. Compiling and loading are not, but leave a few milliseconds on it.
+_SHORT_BESIDE_IMPORTS = 2.0
+_SHORT_BESIDE_LOADING = 0.1
 _LONGEST_IMPORT_OF_A_MODULE = 0.01
+_AGREEMENT = 0.05
 
 
 class _CompileClock:
@@ -71,23 +74,40 @@ class Timed(NamedTuple, Generic[Result]):
     compile_seconds: float
 
 
-def timed(job: Callable[[], Result], repeat_for: float = 0.0) -> Timed[Result]:
-    """Run ``job`` and give its warm time.
+def timed(
+    job: Callable[[], Result],
+    repeat_for: float = 0.0,
+    worth_timing: Callable[[Result], bool] = lambda _: True,
+) -> Timed[Result]:
+    """Run ``job`` and give its warm time, which is that of its fastest run.
 
-    A short job is run again if its first run compiled or imported anything, and then as often as
-    fits in ``repeat_for`` seconds; the fastest run counts.
+    It is run again if it is so short that what its first run imported or loaded would show, and
+    then until two runs agree or ``repeat_for`` seconds are spent.
     """
     listen_to_numba()
     modules = len(sys.modules)
     result, first, compiled = _once(job)
     imported = len(sys.modules) - modules
     cold = compiled > 0 or imported > 0
-    short = _LONGEST_WARM_RERUN + _LONGEST_IMPORT_OF_A_MODULE * imported
-    best, spent = first, 0.0 if cold else first
-    while best < short and (spent < repeat_for or (cold and not spent)):
-        _, seconds, _ = _once(job)
-        best, spent = min(best, seconds), spent + seconds
+    disturbed = first < (
+        _SHORT_BESIDE_IMPORTS + _LONGEST_IMPORT_OF_A_MODULE * imported
+        if imported
+        else _SHORT_BESIDE_LOADING * cold
+    )
+    best = first
+    if worth_timing(result) and (disturbed or first < repeat_for):
+        best = _fastest_repeat(job, first, repeat_for)
     return Timed(result, best, compiled + first - best if cold else 0.0)
+
+
+def _fastest_repeat(job: Callable[[], object], best: float, repeat_for: float) -> float:
+    spent = 0.0
+    while True:
+        seconds = _once(job).seconds
+        settled = abs(seconds - best) <= _AGREEMENT * best
+        best, spent = min(best, seconds), spent + seconds
+        if settled or spent >= repeat_for:
+            return best
 
 
 def _once(job: Callable[[], Result]) -> Timed[Result]:

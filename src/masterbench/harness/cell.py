@@ -97,7 +97,7 @@ class _Examination:
         self.settings = Settings(
             tol=self.question.tol,
             floor=self.question.floor,
-            samples=profile.samples,
+            samples=profile.samples_for(method.family),
             seed=seed,
             max_work=profile.max_work,
         )
@@ -190,7 +190,7 @@ class _Examination:
         for change in changes:
             self.note("sweep", trial := self.solve(**change))
             yield self.judge(trial)
-        if changes and self.profile.sweep_all and self.question.ladder is not None:
+        if changes and self.question.ladder is not None:
             for size in self.question.ladder.sizes:
                 self.note("size", trial := self.solve(size), size)
                 yield self.judge(trial)

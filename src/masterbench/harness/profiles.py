@@ -9,9 +9,10 @@ from masterbench.errors import unknown
 
 @dataclass(frozen=True)
 class Profile:
-    """``repeat_for`` is the time spent on repeats of a short solve, to time it well.
+    """``repeat_for`` is the most time spent on repeats of a short solve, to time it well.
 
     With ``sweep_all``, every question gets work-precision points, not only a case's first.
+    The peers' samplers are some ten times slower than ours, and draw ``peer_share`` of the samples.
     """
 
     name: str
@@ -21,13 +22,26 @@ class Profile:
     repeat_for: float
     sweep_tols: tuple[float, ...]
     sweep_all: bool
+    peer_share: float = 1.0
+
+    def samples_for(self, family: str) -> int:
+        return round(self.samples * self.peer_share) if family == "peers" else self.samples
 
 
 PROFILES = {
     profile.name: profile
     for profile in (
-        Profile("quick", 20_000, 1e9, 60, 0.03, (1e-3, 1e-6), sweep_all=False),
-        Profile("full", 200_000, 3e10, 600, 0.1, (1e-2, 1e-4, 1e-6, 1e-10), sweep_all=True),
+        Profile("quick", 20_000, 1e9, 60, 0.03, (1e-3, 1e-6), sweep_all=False, peer_share=0.1),
+        Profile(
+            "full",
+            200_000,
+            3e10,
+            600,
+            0.1,
+            (1e-2, 1e-4, 1e-6, 1e-10),
+            sweep_all=True,
+            peer_share=0.1,
+        ),
     )
 }
 

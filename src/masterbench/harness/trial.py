@@ -79,7 +79,9 @@ def attempt(
         except SolveError as error:
             return error
 
-    outcome, seconds, compile_seconds = timed(solve, repeat_for)
+    outcome, seconds, compile_seconds = timed(
+        solve, repeat_for, worth_timing=lambda found: not isinstance(found, SolveError)
+    )
     peak = peak_memory()
     rise = math.nan if resident is None or peak is None else peak - resident
     answer, refusal = (
