@@ -91,13 +91,14 @@ def test_a_faulty_model_is_wrong_and_the_true_one_passes(method, fault, case):
     assert judged(on_another_model(method, unchanged), case)["status"] == "pass"
 
 
-def sampler(spoil):
+def sampler(spoil=lambda draws: draws, bias=lambda settings: 0, promise=None, **attributes):
     def solve(problem, settings):
-        draws = np.random.default_rng(settings.seed).poisson(100 * -np.expm1(-2), settings.samples)
+        mean = problem.network.channels[0].rate.value * -np.expm1(-2) + bias(settings)
+        draws = np.random.default_rng(settings.seed).poisson(mean, settings.samples)
         counts = np.bincount(spoil(draws), minlength=len(COUNTS))
         return mb.Distribution(COUNTS[:, None], counts[None] / len(draws), samples=len(draws))
 
-    return planted(solve, mb.Unbiased())
+    return planted(solve, promise or mb.Unbiased(), **attributes)
 
 
 @pytest.mark.parametrize(
@@ -158,6 +159,17 @@ def test_the_signed_order_in_the_step_is_measured(order, sign, status):
     options = {"steps": mb.Option(64, "")}
     row = judged(planted(backward_euler, mb.StepOrder(order, ladder), options=options))
     assert (row["status"], row["order"]) == (status, pytest.approx(-sign, abs=0.1))
+
+
+@pytest.mark.parametrize(("true_order", "status"), [(1, "pass"), (0.3, "wrong"), (0, "wrong")])
+def test_the_order_of_a_sampler_is_measured_through_its_noise(true_order, status):
+    method = sampler(
+        bias=lambda settings: 4 * settings.options["step"] ** true_order,
+        promise=mb.StepOrder(1, {step: {"step": step} for step in (1.0, 0.5, 0.25)}),
+        options={"step": mb.Option(0.25, "")},
+    )
+    row = judged(method)
+    assert (row["status"], row["order"]) == (status, pytest.approx(true_order, abs=0.2))
 
 
 @pytest.mark.parametrize(("order", "status"), [(0.5, "pass"), (1, "wrong")])

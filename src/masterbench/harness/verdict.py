@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from masterbench.answer import Density, Distribution
 from masterbench.claims import Exact, SizeOrder, StepOrder
 from masterbench.method import COMMON_LIMITS, Method
 
@@ -96,7 +97,7 @@ def judge_order(
     if not math.isfinite(errors[-1]):
         return _missed(method, finest, f"the {claim.metric} is {errors[-1]} on the finest rung")
     visible = [
-        (h, error, trial.errors.noise_of(claim.metric))
+        (h, *_bias(trial, claim.metric))
         for (h, trial), error in zip(solved, errors, strict=True)
         if math.isfinite(error) and _stands_out(trial, claim.metric)
     ]
@@ -112,6 +113,8 @@ def judge_order(
     text = f"order {order:.2f}{noise} in {variable}, claimed {claim.order:g}"
     if order + 3 * spread < claim.order - ORDER_SLACK:
         return _missed(method, finest, text)._replace(order=order)
+    if 3 * spread >= claim.order - ORDER_SLACK:
+        text += "; the noise could hide a lower order"
     return Verdict("pass", text, order)
 
 
@@ -125,13 +128,23 @@ def _stands_out(trial: Trial, metric: str) -> bool:
     return bool(trial.fit.p_value < SIGNIFICANCE and error > 2 * trial.errors.noise_of(metric))
 
 
+def _bias(trial: Trial, metric: str) -> tuple[float, float]:
+    """The error without the sampling noise, and the standard error of that."""
+    error, noise = getattr(trial.errors, metric), trial.errors.noise_of(metric)
+    bias, answer = math.sqrt(error**2 - noise**2), trial.answer
+    plain_law = isinstance(answer, Distribution | Density) and answer.standard_errors is None
+    if metric == "error" and plain_law and answer and answer.samples:
+        # One sample moves the total variation by 1/n at most, which bounds its variance by 1/4n.
+        return bias, min(noise, 0.5 / math.sqrt(answer.samples) * error / bias)
+    return bias, noise
+
+
 def _slope(points: Sequence[tuple[float, float, float]]) -> tuple[float, float]:
-    """The least-squares slope of log error in log h, and its standard error from sampling."""
-    steps, errors, noises = np.array(points).T
+    """The least-squares slope of log bias in log h, and its standard error from sampling."""
+    steps, biases, spreads = np.array(points).T
     centred = np.log(steps) - np.log(steps).mean()
     weights = centred / (centred @ centred)
-    biases = np.sqrt(errors**2 - noises**2)
-    return float(weights @ np.log(biases)), float(np.linalg.norm(weights * noises / biases))
+    return float(weights @ np.log(biases)), float(np.linalg.norm(weights * spreads / biases))
 
 
 def _missed(method: Method, trial: Trial, miss: str) -> Verdict:
