@@ -12,6 +12,8 @@ from .stored_run import Row, StoredRun
 
 ROUGH_ERROR = 0.05
 AUTO_FACTOR = 2.0
+# Times of a millisecond differ by this much from run to run, so closer ones count as a tie.
+TIE_FACTOR = 1.5
 
 
 class Pick(NamedTuple):
@@ -24,7 +26,8 @@ class Pick(NamedTuple):
 
 class Advice(NamedTuple):
     """For one kind of question: the method that met tol most often (the faster of equals), the
-    one that was most often the fastest to meet it, and the same for an error of 5%."""
+    one that was most often the fastest to meet it, ties included, and the same for an error of 5%.
+    """
 
     quantity: str
     kind: str
@@ -45,9 +48,14 @@ def advise(run: StoredRun) -> list[Advice]:
     for (case, name), rows in run.rows.items():
         if question := run.question(case, name):
             kind = "far tails" if question["floor"] else question["model_kind"]
-            groups[question["quantity"], kind].append([r for r in rows if r["method"] != "auto"])
+            groups[question["quantity"], kind].append([row for row in rows if _competes(row)])
     order = sorted(groups, key=lambda key: (QUANTITIES.index(key[0]), -len(groups[key]), key[1]))
     return [_advice(*key, groups[key]) for key in order]
+
+
+def _competes(row: Row) -> bool:
+    """``auto`` is judged apart, and a peer's sampler draws fewer samples than the others."""
+    return row["method"] != "auto" and (row["family"] != "peers" or row["samples"] is None)
 
 
 def _advice(quantity: str, kind: str, questions: list[list[Row]]) -> Advice:
@@ -77,7 +85,12 @@ def _surest(questions: list[list[Row]]) -> Pick | None:
 
 
 def _winner(questions: list[list[Row]]) -> Pick | None:
-    return _surest([[min(rows, key=lambda row: row["seconds"])] for rows in questions if rows])
+    return _surest([_fastest(rows) for rows in questions if rows])
+
+
+def _fastest(rows: list[Row]) -> list[Row]:
+    best = min(row["seconds"] for row in rows)
+    return [row for row in rows if row["seconds"] <= TIE_FACTOR * best]
 
 
 def auto_record(run: StoredRun) -> tuple[int, int]:

@@ -42,10 +42,11 @@ def figures_of(run: StoredRun) -> list[Figure]:
         if any(row["error"] is not None for row in rows)
         and run.store.answer_path(*key, None).is_file()
     ]
-    sized = run.points_of(kind="size")[["case", "question"]].drop_duplicates()
+    climbers = run.points_of(kind="size").groupby(["case", "question"])["method"].nunique()
+    sized = climbers.sort_values(ascending=False, kind="stable").index
     return [
         *(Figure("answers", key, plot_question) for key in answered),
-        *(Figure("scaling", key, plot_scaling) for key in sized.itertuples(index=False, name=None)),
+        *(Figure("scaling", key, plot_scaling) for key in sized),
         *(Figure("order", (m,), plot_orders) for m in run.methods if len(measured_orders(run, m))),
         *(Figure("review", (name,), _plot_review) for name in run.store.review_paths()),
     ]

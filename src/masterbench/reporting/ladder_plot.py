@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LADDERS = 8
+_LEAST_DECADES = 1.2  # a narrower axis blows up the jitter of a flat line
 _VARIABLES = {"step": "step", "size": "system size"}
 
 
@@ -61,9 +62,12 @@ def plot_scaling(run: StoredRun, case: str, question: str, *paths: Path) -> None
 def _label(axes: Axes, title: str, variable: str) -> None:
     axes.set_title(title)
     axes.set_xlabel(variable)
+    low, high = axes.get_ylim()
+    margin = max(0.0, _LEAST_DECADES - (high - low)) / 2
+    axes.set_ylim(low - margin, high + margin)
     label_decades(axes.yaxis, ZERO_AT if axes.dataLim.y0 <= ZERO_AT else None)
     rungs = np.unique(np.concatenate([line.get_xdata() for line in axes.lines]))
-    if len(rungs) <= 6:
+    if len(rungs) <= 6 and np.diff(rungs).min(initial=1) > 0.2:
         axes.set_xticks(rungs, [f"{10**rung:.4g}" for rung in rungs])
     else:
         label_decades(axes.xaxis)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 ZERO_AT = -18.5
 _LARGEST_SHOWN = 2.0
+_ERROR_OF_ANY_LAW = 1.0
 _MOST_POINTS = 160
 _DEFAULT_DEPTH = 1e-30
 _LEGEND_COLUMNS = 7
@@ -61,7 +62,10 @@ def plot_question(run: StoredRun, case: str, name: str, *paths: Path) -> None:
         exact = reference.answer
         if isinstance(exact, Distribution | Density):
             depth = max(reference.floor, (question["floor"] or _DEFAULT_DEPTH) * 1e-5)
-            _laws(linear, log, question, exact, answers, styles, depth)
+            # A wrecked law swings across the whole panel, and would hide the others.
+            wrecked = {row["method"] for row in measured if row["error"] > _ERROR_OF_ANY_LAW}
+            laws = {method: law for method, law in answers.items() if method not in wrecked}
+            _laws(linear, log, question, exact, laws, styles, depth)
         else:
             _averages(linear, log, question, exact, answers, styles)
         _work_precision(cost, run, case, name, styles)

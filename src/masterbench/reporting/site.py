@@ -16,7 +16,7 @@ from masterbench.harness.verdict import FALSE_ALARM_RATE
 from masterbench.method import COMMON_LIMITS
 
 from . import wording
-from .advice import ROUGH_ERROR, advise, auto_record
+from .advice import ROUGH_ERROR, TIE_FACTOR, advise, auto_record
 from .figures import FOLDER, Figure, draw_all, figures_of
 from .review_plots import REVIEW_FIGURES
 from .stored_run import StoredRun, slug
@@ -50,6 +50,7 @@ def overview(run: StoredRun) -> dict[str, Any]:
         "advice": advise(run),
         "auto": auto_record(run),
         "rough_error": ROUGH_ERROR,
+        "tie_factor": TIE_FACTOR,
         "false_alarm_rate": FALSE_ALARM_RATE,
         "tally": {status: int((results["status"] == status).sum()) for status in STATUSES},
         "failing": len(failures(results)),
