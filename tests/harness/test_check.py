@@ -18,6 +18,7 @@ ROWS = {
     "other": row("other"),
     "stepper": row("stepper", error=1e-3, order=2.0, claimed_order=2.0, claim="order 2"),
     "sampler": row("sampler", error=0.01, noise=0.01, claim="unbiased"),
+    "rough": row("rough", status="limit", error=0.1, claim="approximate"),
     "peer": row("peer", family="peers"),
 }
 
@@ -49,6 +50,8 @@ def findings(tmp_path):
         ({"exact": {"error": 5e-9}}, ["larger error"]),
         ({"exact": {"error": 1.2e-9}}, []),
         ({"sampler": {"error": 0.025}}, []),
+        ({"rough": {"error": 0.3}}, ["larger error"]),
+        ({"rough": {"error": math.nan}}, ["lost answer"]),
         ({"stepper": {"order": 1.1}}, ["lost order"]),
         ({"exact": None}, ["missing row"]),
         ({"new": {"status": "wrong"}}, ["new failure"]),

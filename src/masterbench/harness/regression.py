@@ -106,6 +106,8 @@ def _worse(row: Any, fails: bool) -> Iterator[tuple[str, str, str]]:
     allowed = ERROR_FACTOR * row["error_was"] + _ROUNDING + row["tol"] / 100
     if not broke_down and row["error"] > allowed + 5 * np.nan_to_num(row["noise"]):
         yield "larger error", f"{row['error_was']:.3g}", f"{row['error']:.3g}"
+    if not broke_down and math.isnan(row["error"]) and math.isfinite(row["error_was"]):
+        yield "lost answer", f"{row['error_was']:.3g}", "none"
     # An order above the claimed one is luck, and one from samples is held to its claim alone.
     kept = np.fmin(row["order_was"], row["claimed_order"]) - ORDER_SLACK
     gone = math.isnan(row["claimed_order"]) and str(row["claim"]) == "approximate"
