@@ -8,6 +8,7 @@ import pytest
 from formats.sbml_samples import reaction, sbml, species
 
 from masterbench import InputError, Network, Species
+from masterbench.formats.result_table import read_result_table
 from masterbench.formats.state_table import read_state_table
 from masterbench.model.equation import parse_equation
 
@@ -167,3 +168,24 @@ def test_a_table_in_memory():
         read_state_table(np.zeros((3, 2)), PAIR, 1.0)
     with pytest.raises(InputError, match="column A must hold whole numbers"):
         read_state_table([0.5], ONE, 1.0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "question,status,error\n'-a,error,\nb,pass,2.5e+40\n",
+        "sep=;\nOur baseline;;\n;;\nQuestion ;STATUS;error\n-a;error;\nb; pass ;2,5E+40\n;;\n",
+        'question\tstatus\terror\r\n"-a"\terror\r\nb\tpass\t2.5e40\r\n',
+    ],
+)
+def test_a_baseline_reads_the_same_however_it_is_saved(tmp_path, text):
+    (path := tmp_path / "baseline.csv").write_bytes(text.encode("utf-16"))
+    table = read_result_table(path, ["error"]).fillna(0)
+    assert table.to_dict("list") == {
+        "question": ["-a", "b"],
+        "status": ["error", "pass"],
+        "error": [0, 2.5e40],
+    }
+    path.write_text(text.replace("40", "?"))
+    with pytest.raises(InputError, match=r"line \d, column error: .* is no number"):
+        read_result_table(path, ["error"])

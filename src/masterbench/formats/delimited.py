@@ -51,20 +51,30 @@ class DelimitedText:
     def columns(self, wanted: Mapping[int, bool]) -> dict[int, Floats]:
         """The numbers in each column of ``wanted``, which says whether they must be whole."""
         readers = {index: _Column(self._title(index), whole) for index, whole in wanted.items()}
-        rows, width = self._rows(), self._width + self._row_names
+        rows = self._even_rows()
         while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-            for line, cells in chunk:
-                if len(cells) == width:
-                    continue
-                if "".join(cells[width:]).strip():
-                    raise InputError(
-                        f"line {line} has {len(cells)} cells, not {width}; "
-                        + ("decimal commas need ; between cells" if self.header else "add a header")
-                    )
-                cells += [""] * (width - len(cells))
             for index, reader in readers.items():
                 reader.add(chunk, index + self._row_names)
         return {index: reader.finished() for index, reader in readers.items()}
+
+    def texts(self) -> Iterator[_Row]:
+        """Each row's line, and its trimmed cells, one for each heading."""
+        for line, cells in self._even_rows():
+            yield line, [cell.strip() for cell in cells[self._row_names :][: self._width]]
+
+    def _even_rows(self) -> Iterator[_Row]:
+        """The rows, with the short ones filled up."""
+        width = self._width + self._row_names
+        for line, cells in self._rows():
+            if len(cells) != width:
+                if "".join(cells[width:]).strip():
+                    hint = "; decimal commas need ; between cells" * (self._delimiter == ",")
+                    raise InputError(
+                        f"line {line} has {len(cells)} cells, not {width}"
+                        + (hint if self.header else "; add a header")
+                    )
+                cells += [""] * (width - len(cells))
+            yield line, cells
 
     def _title(self, index: int) -> str:
         return shorten(self.header[index]) if self.header else "1"
