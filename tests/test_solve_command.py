@@ -98,6 +98,21 @@ def test_the_csv_file_holds_the_table_of_the_python_function(command, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "law.csv"), mb.solve(GENE, time=1))
 
 
+@pytest.mark.parametrize("name", ["solve", "trajectories"])
+def test_the_output_never_replaces_the_model(command, tmp_path, name):
+    (model := tmp_path / "gene.toml").write_text(GENE.read_text())
+    assert command(name, model, "--time", 1, "--out", model).code == 2
+    assert model.read_text() == GENE.read_text()
+
+
+def test_a_plug_in_may_name_the_model_and_may_print(document, tmp_path):
+    (plugin := tmp_path / "noisy.py").write_text(
+        GENE.with_name("my_case.py").read_text() + "\nprint('loaded')\n"
+    )
+    found = document("decay", "--plugin", plugin, "--quantity", "moments", "--time", 2)
+    assert found["mean"] == [pytest.approx([40 / np.e])]
+
+
 def test_a_species_keeps_a_name_that_a_column_would_have():
     table = mb.solve(mb.Network({"time": 1, "probability": 2}), time=3)
     assert table.to_dict("records") == [

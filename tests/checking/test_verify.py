@@ -67,6 +67,7 @@ def test_probabilities_are_judged_by_their_total_variation():
     distance = 0.5 * (law(6.06) - law())["probability"].abs().sum()
     verdict = verify(BIRTH_DEATH, law(6.06), 2).attrs
     assert (verdict["passed"], verdict["total_variation"]) == (False, pytest.approx(distance))
+    assert "--samples" not in verdict["where"]
     assert verify(BIRTH_DEATH, law(6.06), 2, tol=1.01 * distance).attrs["passed"]
     assert "sum to 0.9" in verify(BIRTH_DEATH, law()[:18], 2).attrs["where"]
 
@@ -78,6 +79,7 @@ def test_counts_and_frequencies_are_samples():
     frequencies = {"X": states, "probability": counts / 5000}
     for table, size in (({"X": states, "count": counts}, None), (frequencies, 5000)):
         assert verify(BIRTH_DEATH, table, 2, samples=size, tol=1e-4).attrs["p_value"] == p_value
+    assert "add --samples 5000" in verify(BIRTH_DEATH, frequencies, 2).attrs["where"]
     with pytest.raises(InputError, match="not the frequencies of 777 samples"):
         verify(BIRTH_DEATH, frequencies, 2, samples=777)
 

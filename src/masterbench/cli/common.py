@@ -6,6 +6,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
@@ -41,6 +42,11 @@ def split_list(given: str | Sequence[str] | None) -> list[str]:
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def prints_aside() -> AbstractContextManager[TextIO]:
+    """Send what a plug-in prints to standard error, so that it cannot spoil JSON or CSV."""
+    return redirect_stdout(sys.stderr)
 
 
 def notes_stream(style: Format) -> TextIO:

@@ -21,6 +21,7 @@ from .common import (
     print_json,
     print_rows,
     print_table,
+    prints_aside,
     records,
     split_list,
 )
@@ -62,21 +63,22 @@ def command(
     from masterbench.commands.compare import compare
     from masterbench.solution import plain
 
-    table = compare(
-        model,
-        quantity,
-        flags.times(time),
-        out if report else None,
-        target=target,
-        observable=observable,
-        tol=tol,
-        budget=budget,
-        methods=split_list(methods) or None,
-        samples=samples,
-        seed=seed,
-        **flags.changes(set_, hold),
-        plugins=plugin or (),
-    )
+    with prints_aside():
+        table = compare(
+            model,
+            quantity,
+            flags.times(time),
+            out if report else None,
+            target=target,
+            observable=observable,
+            tol=tol,
+            budget=budget,
+            methods=split_list(methods) or None,
+            samples=samples,
+            seed=seed,
+            **flags.changes(set_, hold),
+            plugins=plugin or (),
+        )
     facts = table.attrs
     if style is Format.json:
         print_json(facts | {"methods": plain(records(table))})

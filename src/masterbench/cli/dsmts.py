@@ -19,6 +19,7 @@ from .common import (
     notes_stream,
     print_rows,
     print_table,
+    prints_aside,
     records,
     split_list,
 )
@@ -43,16 +44,17 @@ def command(
     """Run methods on the Discrete Stochastic Model Test Suite. Exits 1 on a failure."""
     from masterbench.commands.dsmts import STATUSES, dsmts
 
-    table = dsmts(
-        folder,
-        split_list(methods or defaults.DSMTS_METHODS),
-        cases=split_list(cases) or None,
-        samples=samples,
-        seed=seed,
-        options=flags.pairs(option, "--option"),
-        workers=workers,
-        plugins=plugin or (),
-    )
+    with prints_aside():
+        table = dsmts(
+            folder,
+            split_list(methods or defaults.DSMTS_METHODS),
+            cases=split_list(cases) or None,
+            samples=samples,
+            seed=seed,
+            options=flags.pairs(option, "--option"),
+            workers=workers,
+            plugins=plugin or (),
+        )
     if style is not Format.text:
         print_table(table, style)
     notes = notes_stream(style)

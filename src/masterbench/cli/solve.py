@@ -17,6 +17,7 @@ from .common import (
     SeedFlag,
     print_json,
     print_table,
+    prints_aside,
     warn,
 )
 
@@ -53,31 +54,33 @@ def command(
 ) -> None:
     """Solve a model: its distribution, moments, stationary law or first-passage time."""
     from masterbench.commands.solve import find_solution
-    from masterbench.formats.output import csv_text, write_text
+    from masterbench.formats.output import csv_text, spare_the_model, write_text
 
+    spare_the_model(model, out)
     if plot is not None:
         from masterbench.reporting.canvas import check_figure_path
 
         check_figure_path(plot)
-    solution = find_solution(
-        model,
-        method,
-        quantity,
-        flags.times(time),
-        target=target,
-        observable=observable,
-        tol=tol,
-        floor=floor,
-        samples=samples,
-        seed=seed,
-        options=flags.pairs(option, "--option"),
-        **flags.changes(set_, hold),
-        workers=workers,
-        scheduler=scheduler,
-        max_states=max_states,
-        max_work=max_work,
-        plugins=plugin or (),
-    )
+    with prints_aside():
+        solution = find_solution(
+            model,
+            method,
+            quantity,
+            flags.times(time),
+            target=target,
+            observable=observable,
+            tol=tol,
+            floor=floor,
+            samples=samples,
+            seed=seed,
+            options=flags.pairs(option, "--option"),
+            **flags.changes(set_, hold),
+            workers=workers,
+            scheduler=scheduler,
+            max_states=max_states,
+            max_work=max_work,
+            plugins=plugin or (),
+        )
     for doubt in solution.warnings:
         warn(doubt)
     if style is Format.json:

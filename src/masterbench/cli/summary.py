@@ -83,5 +83,8 @@ def _sketch(values: Any, weights: Any, low: float, high: float, whole: bool) -> 
     if step <= 0:
         return _BARS[-1]
     edges = low - 0.5 * whole + step * np.arange(np.ceil((high - low + whole) / step) + 1)
-    heights = np.histogram(values, edges, weights=weights)[0].clip(min=0)
+    if whole:
+        heights = np.histogram(values, edges, weights=weights)[0].clip(min=0)
+    else:  # bars that hold unequal numbers of grid points would look ragged
+        heights = np.diff(np.interp(edges, values, np.cumsum(weights) - weights / 2)).clip(min=0)
     return "".join(_BARS[int(np.ceil(8 * height / heights.max()))] for height in heights)

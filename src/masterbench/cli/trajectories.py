@@ -45,8 +45,9 @@ def command(
 ) -> None:
     """Draw single trajectories of a network, on a grid or jump by jump."""
     from masterbench.commands.trajectories import trajectories
-    from masterbench.formats.output import csv_text, write_text
+    from masterbench.formats.output import csv_text, spare_the_model, write_text
 
+    spare_the_model(model, out)
     table = trajectories(
         model,
         flags.times(time),

@@ -13,8 +13,8 @@ from typing import Any
 import pandas as pd
 
 from masterbench.answer import Expectation, Moments
-from masterbench.case import Question
-from masterbench.formats.models import ModelSource, is_case_name, load_model
+from masterbench.case import Case, Question
+from masterbench.formats.models import ModelSource, case_named, load_model
 from masterbench.formats.output import csv_text, write_text
 from masterbench.harness.answer_files import pack_reference
 from masterbench.harness.catalog import Entry, describe_question, gather
@@ -29,12 +29,12 @@ from masterbench.model.diagnosis import model_warnings
 from masterbench.model.values import Value
 from masterbench.plugins import installed_plugins, plugin_files
 from masterbench.problem import Problem, pose
-from masterbench.registry import get_case
 from masterbench.settings import DEFAULT_SAMPLES, Option, Settings
 from masterbench.solution import plain
 
 from . import defaults
 from .common import items_of, warn_of
+from .point_start import after_the_start
 
 
 def compare(
@@ -63,20 +63,25 @@ def compare(
     started = perf_counter()
     checked = Settings(tol=tol, samples=samples, seed=seed)
     seconds = Option(1.0, "", least=0.1).convert("budget", budget)
-    loaded = load_model(model, set, hold)
+    files = plugin_files(plugins)
+    case = case_named(model, files)
+    loaded = load_model(case.model() if case else model, set, hold)
     changed = bool(set or hold)
     times = list(time) if isinstance(time, Iterable) and not isinstance(time, str) else [time]
-    questions = _own_questions(model, quantity)
+    questions = _own_questions(case, quantity) if case else []
     if questions and not (times or target or observable):
         problem = replace(questions[0].problem, model=loaded)
     else:
         problem = pose(loaded, quantity, times, target=target, observable=observable)
     doubts = model_warnings(loaded)
+    if (later := after_the_start(problem)) is not problem:
+        problem = later
+        doubts.append("t = 0 is left out: the law is then a point, which has no density")
     warn_of(doubts)
     contest = Contest(problem, checked.tol, checked.samples, checked.seed)
     names = None if methods is None else items_of(methods)
     with Worker() as worker:
-        added = [*installed_plugins(), *plugin_files(plugins)]
+        added = [*installed_plugins(), *files]
         entries = gather(worker, Limits(60), added, {"method": names})
         entries.sort(key=lambda entry: (family_rank(entry.facts.get("family", "")), entry.name))
         known = None if changed else _known_answer(questions, problem)
@@ -109,11 +114,8 @@ def compare(
     return ranking.table
 
 
-def _own_questions(source: ModelSource, quantity: str) -> list[Question]:
+def _own_questions(case: Case, quantity: str) -> list[Question]:
     """The questions of this quantity that a case asks of the model that its name stands for."""
-    if isinstance(source, Model) or not is_case_name(source):
-        return []
-    case = get_case(os.fspath(source))
     model = _essence(case.model())
     asked = (question for question in case.questions() if question.problem.quantity == quantity)
     return [question for question in asked if _essence(question.problem.model) == model]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from masterbench.errors import InputError
 from masterbench.formats.models import ModelSource, load_model
-from masterbench.formats.output import write_text
+from masterbench.formats.output import spare_the_model, write_text
 from masterbench.formats.sbml_writer import to_sbml
 from masterbench.formats.toml_writer import to_toml
 from masterbench.model import Network
@@ -36,8 +36,7 @@ def convert(
     network = load_model(model, set, hold)
     if not isinstance(network, Network):
         raise InputError("only a reaction network can be converted, not a diffusion")
-    if isinstance(model, str | os.PathLike) and Path(model).resolve() == path.resolve():
-        raise InputError(f"{path} is the model itself; write to another file")
+    spare_the_model(model, path)
     language, write = _WRITERS[path.suffix.lower()]
     write_text(path, write(network))
     warn_of(model_warnings(network))

@@ -15,19 +15,26 @@ from masterbench.settings import Settings
 from masterbench.solving import answer_with
 
 
+def after_the_start(problem: Problem) -> Problem:
+    """The problem without t = 0, if it asks for a diffusion's law then and at later times."""
+    is_density = isinstance(problem.model, Diffusion) and problem.quantity == "distribution"
+    if is_density and len(problem.times) > 1 and problem.times[0] == 0:
+        return replace(problem, times=problem.times[1:])
+    return problem
+
+
 def answer_from_the_start(method: Method, problem: Problem, settings: Settings) -> Answer:
     """As ``answer_with``, but a diffusion's method is asked for its later times only."""
-    model, times = problem.model, problem.times
-    has_point = isinstance(model, Diffusion) and problem.quantity == "distribution"
-    if not (has_point and len(times) > 1 and times[0] == 0):
-        return answer_with(method, problem, settings)
-    later = answer_with(method, replace(problem, times=times[1:]), settings)
+    asked = after_the_start(problem)
+    later = answer_with(method, asked, settings)
+    if asked is problem:
+        return later
     assert isinstance(later, Density)
     start = problem.diffusion.start
     law = _with_first_row(_reaching(later, start), start)
     note = (
-        f"at t = 0 the law is the point {model.names[0]} = {start:g}, which has no density; "
-        "that row has all its mass on the nearest points of the grid"
+        f"at t = 0 the law is the point {problem.diffusion.variable} = {start:g}, which has "
+        "no density; that row has all its mass on the nearest points of the grid"
     )
     return replace(law, warnings=(*law.warnings, note))
 

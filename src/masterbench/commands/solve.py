@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from masterbench.answer import Answer, Expectation
-from masterbench.formats.models import ModelSource, load_model
+from masterbench.formats.models import ModelSource, case_named, load_model
 from masterbench.machine import available_cores
 from masterbench.method import Method
 from masterbench.model.diagnosis import model_warnings
@@ -72,9 +72,11 @@ def find_solution(
         max_work=max_work,
         options=dict(options or {}),
     )
-    loaded = load_model(model, set, hold)
+    files = plugin_files(plugins)
+    case = case_named(model, files)
+    loaded = load_model(case.model() if case else model, set, hold)
     problem = pose(loaded, quantity, time, target=target, observable=observable)
-    solver = get_method(method, plugin_files(plugins)) if isinstance(method, str) else method
+    solver = get_method(method, files) if isinstance(method, str) else method
     answer, seconds, compile_seconds = timed(
         lambda: answer_from_the_start(solver, problem, settings)
     )

@@ -213,6 +213,17 @@ def _sensitivity(rows: pd.DataFrame) -> str:
     return f"this many samples show, about 9 times in 10, a shift of {' or '.join(shifts[:3])}"
 
 
+def _denominator(probabilities: Floats) -> int | None:
+    """The number of samples whose frequencies these look like, if any."""
+    steps = np.diff(np.unique([0.0, *probabilities]))
+    if len(steps) < 3 or probabilities.min() < 0 or not steps.min() > 1e-9:
+        return None
+    size = round(1 / steps.min())
+    counts = probabilities * size
+    whole = np.allclose(counts, np.rint(counts), rtol=0, atol=1e-6)
+    return size if whole and np.rint(counts).sum() == size else None
+
+
 def _judge_probabilities(
     names: tuple[str, ...],
     states: Ints,
@@ -235,6 +246,8 @@ def _judge_probabilities(
         where += f"; the probabilities sum to {given.sum():.10g}"
     if given.min() < -tol:
         where += f"; {np.count_nonzero(given < 0):,} are negative"
+    if not passed and (size := _denominator(given)):
+        where += f"; if these are the frequencies of {size:,} samples, add --samples {size}"
     return {
         "passed": passed,
         "summary": f"the total variation is {distance:.3g}, {'within' if passed else 'above'} "

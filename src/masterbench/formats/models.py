@@ -8,10 +8,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
-from masterbench.errors import InputError, shorten, unknown
+from masterbench.case import Case
+from masterbench.errors import InputError, shorten
 from masterbench.model import Model
 from masterbench.model.values import Value, place
-from masterbench.registry import case_names, get_case
+from masterbench.plugins import Plugin
+from masterbench.registry import get_case
 
 from .text import read_text
 from .toml_model import parse_toml_model
@@ -35,17 +37,23 @@ def load_model(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a file, a case's name or a Network, not {shorten(source)!r}")
     name = os.fspath(source)
-    if is_case_name(name):
-        return _changed(get_case(name).model(), set, held)
+    if case := case_named(name):
+        return _changed(case.model(), set, held)
     with place(shorten(name, 300)):
         return _read(Path(name), set or {}, held)
 
 
-def is_case_name(source: ModelSource) -> bool:
-    """Whether ``source`` names a case. A file of that name wins."""
-    if isinstance(source, Model):
-        return False
-    return os.fspath(source) in case_names() and not os.path.isfile(source)
+def case_named(source: ModelSource, plugins: Iterable[Plugin] = ()) -> Case | None:
+    """The case that ``source`` names; None for a model or a path. A file of that name wins."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    name = os.fspath(source)
+    if name != Path(name).stem or (os.path.exists(name) and not os.path.isdir(name)):
+        return None
+    try:
+        return get_case(name, plugins)
+    except InputError as error:
+        raise InputError(f"{shorten(name)}: no such file, and {error}") from None
 
 
 def _changed(model: Model, values: Mapping[str, Value] | None, hold: Sequence[str]) -> Model:
@@ -53,8 +61,6 @@ def _changed(model: Model, values: Mapping[str, Value] | None, hold: Sequence[st
 
 
 def _read(path: Path, values: Mapping[str, Value], hold: Sequence[str]) -> Model:
-    if not os.path.exists(path) and str(path) == path.stem:
-        raise InputError(f"no such file, and {unknown('case', path, case_names())}")
     text = read_text(path)
     language = _language(path, text)
     if language == "TOML":

@@ -34,6 +34,14 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink()
 
 
+def spare_the_model(model: object, out: Path | None) -> None:
+    """Refuse an output file that is the model's own."""
+    if not (out and isinstance(model, str | os.PathLike) and os.path.isfile(model)):
+        return
+    if Path(model).resolve() == out.resolve():
+        raise InputError(f"{out} is the model itself; write to another file")
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")

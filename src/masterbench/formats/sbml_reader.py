@@ -85,7 +85,7 @@ class _Reader:
 
     def meaning(self, name: str) -> Expr:
         if name not in self.ids:
-            raise unknown("name", name, self.ids)
+            raise unknown("name", name, sorted(self.ids))
         self.mentioned.add(name)
         volume = self.volume_of.get(name)
         return Name(name) if volume is None else call("div", Name(name), Name(volume))

@@ -31,7 +31,7 @@ Result = TypeVar("Result")
 
 # The limits that a comparison adds to each method's own.
 LIMITS = {
-    "budget": "the method did not finish within its share of the time budget",
+    "budget": "the method used up its share of the time budget",
     "unchecked": "the method gave an answer, but no reference is within reach to check it by",
 }
 

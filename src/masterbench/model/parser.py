@@ -182,7 +182,9 @@ class _Parser:
             return Time()
         if token.text == "pi":
             return Number(math.pi)
-        raise self.fault(str(unknown("name", token.text, [*self.declared, "t", "pi"])), token)
+        raise self.fault(
+            str(unknown("name", token.text, [*sorted(self.declared), "t", "pi"])), token
+        )
 
     def function(self, token: _Token) -> Expr:
         if token.text in self.declared:

@@ -51,7 +51,7 @@ def checked_expression(
     expr = as_expression(value, declared)
     for name in names_in(expr):
         if name not in declared:
-            raise unknown("name", name, declared)
+            raise unknown("name", name, sorted(declared))
     for node in walk(bind(expr, parameters)):
         if isinstance(node, Number) and not math.isfinite(node.value):
             raise InputError(
