@@ -136,11 +136,11 @@ class Stretched:
         """Ito's formula carries the drift and the variance over to s."""
         x, step = self.axis.position(s), (s[-1] - s[0]) / (len(s) - 1)
         _, slope, bend = self.axis.stretch(x) / step
+        of_drift, of_variance = np.array([[slope, 0 * slope], [bend / 2, slope**2]])
 
         def moments(time: float) -> Floats:
             drift, variance = self.process.coefficients(time, x)
-            variance = variance.clip(0)
-            return np.array([[drift * slope + variance * bend / 2, variance * slope**2]])
+            return np.asarray(drift * of_drift + np.maximum(variance, 0.0) * of_variance)[None]
 
         self.meter.require_nodes(len(s))
         return Mesh([Line.straight(len(s), width)], moments, frozen, fitted=fitted)

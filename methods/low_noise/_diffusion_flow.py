@@ -49,10 +49,8 @@ class DiffusionFlow(Stretched):
         solved, lost = self._widened(0.25)
         gaps = [np.inf]
         while gaps[-1] > self.tol and 2 * len(solved.s) < _MOST_NODES:
-            coarse, solved = (
-                solved,
-                self._solve(np.linspace(solved.s[0], solved.s[-1], 2 * len(solved.s) - 1)),
-            )
+            finer = np.linspace(solved.s[0], solved.s[-1], 2 * len(solved.s) - 1)
+            coarse, solved = solved, self._solve(finer)
             gaps.append(self._gap(coarse, solved))
             if self.problem.times and gaps[-2] / 1.5 < gaps[-1] < 1e-3:
                 break

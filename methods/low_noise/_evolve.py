@@ -128,7 +128,7 @@ class _Propagator:
                 upper[:size, size - 1] += overlaps
             upper[size, size - 1] = rest = np.linalg.norm(vector)
             if size % 5 == 0 or rest < 1e-15:
-                small = (np.eye(size) - np.linalg.pinv(upper[:size, :size], 0)) / self._shift
+                small = (np.eye(size) - _inverse(upper[:size, :size])) / self._shift
                 later = norm * linalg.expm(length * small)[:, 0] @ basis[:size]
                 allowed, total = self._tolerance * abs(later).sum(), (later / weights).sum()
                 close = rest < 1e-15 or abs(later - before).sum() <= allowed
@@ -137,6 +137,13 @@ class _Propagator:
                 before = later
             basis[size] = vector / max(rest, 1e-300)
         return None, _MOST_VECTORS
+
+
+def _inverse(matrix: Floats) -> Floats:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix, 0)
 
 
 def _by_steps(
@@ -148,14 +155,13 @@ def _by_steps(
     meter: Meter,
 ) -> Floats:
     rows, edges = np.tile(mass, (len(times), 1)), partition(formulas, times[-1])
-    for begin, end in pairwise(edges):
+    varies = any(map(has_time, formulas))
+    for begin, end in pairwise(edges.tolist()):
         done = np.searchsorted(times, begin, "right")
         rows[done:] = mass
         if end - begin < 1e-14 * end:
             continue
-        solver = _solver(
-            mesh, mass, begin, end, max(tolerance, 1e-12), meter, any(map(has_time, formulas))
-        )
+        solver = _solver(mesh, mass, begin, end, max(tolerance, 1e-12), meter, varies)
         while solver.status == "running":
             solver.step()
             if solver.status == "failed" or not np.isfinite(solver.y).all():
@@ -171,12 +177,11 @@ def _solver(
     mesh: Mesh, mass: Floats, begin: float, end: float, tol: float, meter: Meter, varies: bool
 ) -> Any:
     cost = 4e4 + (10 if varies else 5) * mesh.size * sum(line.width for line in mesh.lines)
-
-    fixed = None if varies else mesh.matrix().tocsr()
+    fixed, last = None if varies else mesh.matrix().tocsr(), inside(end, begin, end)
 
     def flow(time: float, at: Floats) -> Floats:
         meter.add(cost)
-        return mesh.flow(inside(time, begin, end), at) if fixed is None else fixed @ at
+        return mesh.flow(max(begin, min(time, last)), at) if fixed is None else fixed @ at
 
     def jacobian(time: float, _: Floats) -> Any:
         meter.add(100 * mesh.size**1.5)

@@ -6,6 +6,7 @@ import numpy as np
 
 from masterbench.arrays import Bools, Floats, Ints
 from masterbench.model import Network
+from masterbench.model.state_index import lexicographic
 
 
 class Lattice:
@@ -80,7 +81,7 @@ def merged(states: list[Ints], weights: list[Floats]) -> tuple[Ints, Floats]:
 
 def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
     """The sorted distinct rows, and the place of each given row among them."""
-    order = np.lexsort(rows.T[::-1])
+    order = lexicographic(rows)
     fresh = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))
     position = np.empty(len(rows), dtype=np.int64)
     position[order] = np.cumsum(fresh) - 1

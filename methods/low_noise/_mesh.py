@@ -85,16 +85,23 @@ class Mesh:
                 blocks.append(sparse.csr_array(entries, (self.size, self.size)))
         return sparse.csr_array(sparse.hstack(blocks))
 
+    @cached_property
+    def _narrow(self) -> tuple[Ints, ...]:
+        """The lines and the nodes at which there is one neighbour a side."""
+        return np.nonzero(self._reach == 1)
+
     def _coefficients(self, time: float) -> Floats:
+        """The moments, with enough noise at the narrow stencils to keep their rates positive."""
         moments = np.where(self.frozen, 0.0, self.moments(time))
         if not np.isfinite(moments).all():
             message = "the drift or the noise is infinite or undefined where the density reaches"
             raise SolveError(message, limit="explosion")
-        drift, noise = abs(moments[:, 0]), moments[:, 1]
+        drifts, noises = moments[:, 0], moments[:, 1]
+        drift, noise = abs(drifts[self._narrow]), noises[self._narrow]
         if self.fitted:
             with np.errstate(all="ignore"):
                 noise = np.where(drift > 1e-9 * noise, drift / np.tanh(drift / noise), noise)
-        moments[:, 1] = np.where(self._reach > 1, moments[:, 1], np.maximum(noise, drift))
+        noises[self._narrow] = np.maximum(noise, drift)
         return moments
 
     @cached_property
@@ -121,9 +128,8 @@ class Mesh:
             # Against a strong drift the difference of the two would lose every digit.
             against = along * np.exp(-2 * abs(drift) / plain) if self.fitted else along - abs(drift)
         rising = drift > 0
-        return np.where(rising, along, against) * (up >= 0), np.where(rising, against, along) * (
-            down >= 0
-        )
+        upwards, downwards = np.where(rising, along, against), np.where(rising, against, along)
+        return upwards * (up >= 0), downwards * (down >= 0)
 
 
 def _targets(line: Line) -> Ints:

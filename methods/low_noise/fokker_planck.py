@@ -72,17 +72,10 @@ class FokkerPlanck(Method):
             if problem.quantity == "first-passage":
                 return first_passage(problem, settings)
             return DiffusionFlow(problem, settings).answer()
-        if settings.options["order"] > 2 and problem.quantity not in (
-            "distribution",
-            "moments",
-            "observable",
-        ):
+        if settings.options["order"] > 2 and problem.quantity in ("stationary", "first-passage"):
             raise NotApplicableError("an expansion past second order gives laws in time only")
-        if problem.observable is not None or (
-            problem.quantity == "moments" and problem.model.rules
-        ):
-            law = CountFlow(
-                Problem(problem.model, "distribution", problem.times), settings
-            ).answer()
-            return average(problem, law)
+        with_rules = problem.quantity == "moments" and problem.model.rules
+        if problem.observable is not None or with_rules:
+            of_the_law = Problem(problem.model, "distribution", problem.times)
+            return average(problem, CountFlow(of_the_law, settings).answer())
         return CountFlow(problem, settings).answer()

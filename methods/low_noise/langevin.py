@@ -1,29 +1,28 @@
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from masterbench.answer import Answer, Distribution, Expectation, Moments
+from masterbench.answer import Answer
 from masterbench.arrays import Floats, Ints
 from masterbench.claims import Claim, SizeOrder, StepOrder, Unbiased
 from masterbench.errors import SolveError
 from masterbench.method import Method
 from masterbench.model import Diffusion
-from masterbench.model.evaluation import evaluate
-from masterbench.model.expression import Expr, Name
 from masterbench.model.timeline import switch_times
 from masterbench.numerics import diffusions, pilot
+from masterbench.numerics.power_sums import PowerSums
 from masterbench.numerics.sde import paths
+from masterbench.numerics.tallies import tally_for
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from . import _regime
 from ._chemical_sde import ChemicalSde
-from ._lattice import Lattice, distinct_rows, merged
+from ._lattice import Lattice
 
 
 class Langevin(Method):
@@ -59,108 +58,64 @@ class Langevin(Method):
         return StepOrder(2, {1 / (steps * k): {"steps": steps * k} for k in (1, 2, 4)})
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
-        model, times = problem.model, problem.times
-        process = (
-            diffusions.Process(model, times[-1])
-            if isinstance(model, Diffusion)
-            else ChemicalSde(problem)
-        )
-        if (steps := settings.options["steps"]) is None:
-            plan = pilot.steps_for(process.sde, process.starts, times, process.formulas, settings)
-            edges = plan.edges
-        else:
-            switches = switch_times(process.formulas, times[-1])
-            edges = np.unique([*np.linspace(0, times[-1], steps + 1), *times, *switches])
-        stops = np.searchsorted(edges, times)
-        sums = _Sums()
-        blocks = paths(process.sde, process.starts, edges, stops, settings.samples, settings)
-        answer = _summed(problem, sums.passing(blocks), settings)
-        answer = replace(answer, details={"steps": len(edges) - 1})
-        if isinstance(process, ChemicalSde):
-            return _regime.checked(answer, problem, process.model, *sums.moments()[:2])
-        if process.touches_wall(sums.least, sums.most):
-            message = f"{diffusions.AT_WALL}, where the steps leave a bias; compare fokker-planck"
-            return _regime.warned(answer, "edge", message)
-        return answer
+        if isinstance(problem.model, Diffusion):
+            return _of_a_diffusion(problem, settings)
+        return _of_a_network(problem, settings)
 
 
-class _Sums:
-    """Running moments of blocks that are indexed by time, column and path."""
-
-    def __init__(self) -> None:
-        self._count, self._origin, self._powers = 0, np.zeros(0), np.zeros(1)
-        self.least, self.most = math.inf, -math.inf
-
-    def add(self, block: Floats) -> None:
-        if not self._count:
-            self._origin = np.median(block, axis=2, keepdims=True)
-        self._count += block.shape[2]
-        gaps = block - self._origin
-        squares = gaps * gaps
-        powers = [p.sum(axis=2) for p in (gaps, squares, squares * gaps, squares * squares)]
-        self._powers = self._powers + np.array(powers)
-        self.least, self.most = min(self.least, block.min()), max(self.most, block.max())
-
-    def passing(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
-        for block in blocks:
-            self.add(block)
-            yield block
-
-    def moments(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """The mean, the variance and their standard errors."""
-        count = self._count
-        first, second, third, fourth = self._powers / count
-        spread = (second - first**2).clip(0)
-        fourth = fourth - 4 * third * first + 6 * second * first**2 - 3 * first**4
-        variance = spread * count / max(count - 1, 1)
-        errors = np.sqrt(variance / count), np.sqrt((fourth - spread**2).clip(0) / count)
-        return self._origin[..., 0] + first, variance, *errors
+def _of_a_network(problem: Problem, settings: Settings) -> Answer:
+    process, tally = ChemicalSde(problem), tally_for(problem, settings)
+    lattice = Lattice(problem.network) if problem.quantity == "distribution" else None
+    blocks, steps = _paths(process, problem, settings)
+    sums: PowerSums | None = None
+    for block in blocks:
+        latest = PowerSums.of(block.reshape(len(block), -1))
+        sums = sums.plus(latest) if sums else latest
+        tally.take(_nearest_states(lattice, block) if lattice else block)
+    assert sums is not None
+    mean, variance = np.nan_to_num(sums.statistics()[:2]).reshape(2, len(problem.times), -1)
+    answer = tally.answer(samples=settings.samples, details={"steps": steps})
+    return _regime.checked(answer, problem, process.model, mean, variance)
 
 
-def _summed(problem: Problem, blocks: Iterator[Floats], settings: Settings) -> Answer:
-    model, samples = problem.model, settings.samples
+def _nearest_states(lattice: Lattice, block: Floats) -> Ints:
+    if abs(block).max() > 2.0**62:
+        raise SolveError("the counts pass 4e18; the process seems to explode", limit="explosion")
+    positions = lattice.coordinates(block.reshape(-1, block.shape[2]))
+    return lattice.nearest(positions).reshape(block.shape)
+
+
+def _of_a_diffusion(problem: Problem, settings: Settings) -> Answer:
+    process = diffusions.Process(problem.diffusion, problem.times[-1])
+    blocks, steps = _paths(process, problem, settings)
+    answer: Answer
     if problem.quantity == "distribution":
-        if not isinstance(model, Diffusion):
-            return _frequencies(Lattice(model), blocks, settings)
         diffusions.require_room(problem.times, settings)
-        return diffusions.histogram(np.concatenate([block[:, 0] for block in blocks], axis=1))
-    formulas: list[Expr] = [*map(Name, model.names), *getattr(model, "rules", {}).values()]
-    sums, times = _Sums(), np.array(problem.times)[:, None]
-    for block in blocks:
-        counts = dict(zip(model.names, block.transpose(1, 0, 2), strict=True))
-        values = [
-            np.broadcast_to(evaluate(formula, counts, times), block[:, 0].shape)
-            for formula in (formulas if problem.observable is None else [problem.observable])
-        ]
-        sums.add(np.stack(values, axis=1))
-    mean, variance, mean_error, variance_error = sums.moments()
-    if problem.observable is not None:
-        return Expectation(mean[:, 0], mean_error[:, 0], samples=samples)
-    return Moments(mean, variance, mean_error, variance_error, samples=samples)
+        positions = np.concatenate([block[:, :, 0].T for block in blocks], axis=1)
+        answer, least, most = diffusions.histogram(positions), positions.min(), positions.max()
+    else:
+        tally, least, most = tally_for(problem, settings), np.inf, -np.inf
+        for block in blocks:
+            tally.take(block)
+            least, most = min(least, block.min()), max(most, block.max())
+        answer = tally.answer(samples=settings.samples)
+    answer = replace(answer, details={"steps": steps})
+    if process.touches_wall(least, most):
+        message = f"{diffusions.AT_WALL}, where the steps leave a bias; compare fokker-planck"
+        return _regime.warned(answer, "edge", message)
+    return answer
 
 
-def _frequencies(lattice: Lattice, blocks: Iterator[Floats], settings: Settings) -> Distribution:
-    states: list[Ints] = []
-    counts: list[Floats] = []
-    for block in blocks:
-        if abs(block).max() > 2.0**62:
-            message = "the counts pass 4e18; the process seems to explode"
-            raise SolveError(message, limit="explosion")
-        for row, positions in enumerate(block):
-            found = lattice.nearest(lattice.coordinates(positions.T))
-            weights = np.ones(len(found))
-            if row < len(states):
-                found, weights = (
-                    np.concatenate([states[row], found]),
-                    np.append(counts[row], weights),
-                )
-            distinct, place = distinct_rows(found)
-            states[row : row + 1], counts[row : row + 1] = (
-                [distinct],
-                [np.asarray(np.bincount(place, weights), float)],
-            )
-        if max(map(len, states)) > settings.max_states:
-            message = f"the paths visit more than the limit of {settings.max_states:,} states"
-            raise SolveError(f"{message}; ask for --quantity moments", limit="states")
-    distinct, rows = merged(states, counts)
-    return Distribution(distinct, rows / settings.samples, samples=settings.samples)
+def _paths(
+    process: ChemicalSde | diffusions.Process, problem: Problem, settings: Settings
+) -> tuple[Iterator[Floats], int]:
+    """Blocks of positions by path, time and variable; and the number of steps."""
+    times, sde = problem.times, process.sde
+    if (steps := settings.options["steps"]) is None:
+        edges = pilot.steps_for(sde, process.starts, times, process.formulas, settings).edges
+    else:
+        switches = switch_times(process.formulas, times[-1])
+        edges = np.unique([*np.linspace(0, times[-1], steps + 1), *times, *switches])
+    stops = np.searchsorted(edges, times)
+    blocks = paths(sde, process.starts, edges, stops, settings.samples, settings)
+    return (np.ascontiguousarray(block.transpose(2, 0, 1)) for block in blocks), len(edges) - 1

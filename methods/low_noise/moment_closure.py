@@ -75,11 +75,8 @@ class MomentClosure(Method):
         return Exact() if problem.network.structure.linear else SizeOrder(max(order - 1, 1))
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
-        network, order, kind = (
-            problem.network,
-            settings.options["order"],
-            settings.options["closure"],
-        )
+        network = problem.network
+        order, kind = settings.options["order"], settings.options["closure"]
         if kind != "normal" and network.structure.signed and not network.structure.linear:
             raise NotApplicableError(f"the {kind} closure needs counts that cannot be negative")
         species = range(len(network.names))

@@ -16,6 +16,7 @@ from masterbench.model import Network
 from masterbench.numerics.streams import Stream, poisson, restart, uniform
 from masterbench.problem import Problem
 
+from ._interpreter import evaluate
 from ._program import Program, Records, fields
 
 NEVER = 1e300  # the one output time of a first passage
@@ -101,11 +102,8 @@ def starts_of(network: Network) -> Starts:
 
 def new_batch(starts: Starts, times: Floats, seed: int, first: int, count: int) -> Batch:
     progress, size = np.zeros(1, _PROGRESS), len(starts.fixed)
-    progress["seed"], progress["first"], progress["count"] = (
-        np.uint64(seed).view(np.int64),
-        first,
-        count,
-    )
+    progress["seed"] = np.uint64(seed).view(np.int64)
+    progress["first"], progress["count"] = first, count
     arrivals = np.full(count if times[-1] == NEVER else 0, math.inf)
     records = np.empty(count * len(times) * size, np.int64)
     counts, stream = np.zeros(size, np.int64), np.zeros(4, np.uint64)
@@ -176,6 +174,42 @@ def mass_action(channel: Any, memory: Floats) -> float:
     """What the result of a channel's formula is multiplied by."""
     b, c = memory[channel.b] - channel.offset_b, memory[channel.c] - channel.offset_c
     return float(memory[channel.a] * b * c)
+
+
+@inlined
+def rate_channels(program: Program, batch: Batch, now: Floats, rates: Floats) -> float:
+    """Fill in every propensity at the batch's counts, and give their sum.
+
+    ``now`` is a copy of the memory that holds the time, and the formulas of the time alone.
+    """
+    progress, total, lowest = batch.progress[0], 0.0, 0.0
+    progress.work += len(batch.counts) + 4 * len(rates)
+    for index in range(len(batch.counts)):
+        now[index] = batch.counts[index]
+    for number in range(len(rates)):
+        channel = program.channels[number]
+        if channel.counted:
+            progress.work += 5 * (channel.end - channel.begin)
+            evaluate(program.code, channel, now)
+        factor = mass_action(channel, now)
+        rates[number] = rate = factor * now[channel.result] if factor != 0.0 else 0.0
+        total, lowest = total + rate, rate if rate < lowest else lowest
+    if lowest < 0.0 or not total < math.inf:
+        for number in range(len(rates)):
+            if not 0.0 <= rates[number] < math.inf:
+                fail(progress, BAD_PROPENSITY, number, rates[number])
+        fail(progress, BAD_PROPENSITY, -1, total)
+    return total
+
+
+@inlined
+def pick(rates: Floats, level: float) -> int:
+    """The first channel whose partial sum passes ``level``; rounding may leave it past the last."""
+    chosen = 0
+    for number in range(len(rates)):
+        level -= rates[number]
+        chosen += level >= 0.0
+    return chosen
 
 
 def fault_of(problem: Problem, program: Program, batch: Batch) -> MasterbenchError:

@@ -23,6 +23,7 @@ from masterbench.claims import Claim, Unbiased
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Feature, Method
 from masterbench.numerics.streams import map_blocks
+from masterbench.numerics.tallies import MOST_VALUES, tally_for
 from masterbench.problem import Problem, Quantity
 from masterbench.sample_paths import SamplePaths
 from masterbench.settings import Settings
@@ -31,7 +32,6 @@ from . import _trajectories
 from ._batch import NEVER, Batch, Engine, fault_of, new_batch, starts_of
 from ._budget import ADVICE, Watchdog, require_room
 from ._program import Program, translate
-from ._tallies import MOST_VALUES, tally_for
 
 _FIRST_SLICE = 3e-5  # of the limit of work, so that the watchdog has a history when it is needed
 _LONGEST_SLICE, _WORK_OF_THE_PROBE = 2**26, 2**19
@@ -176,7 +176,7 @@ class Ensemble:
         probe = self.batch(0, min(samples, room, _PROBED))
         probe.progress["limit"] = _WORK_OF_THE_PROBE
         self.engine.advance(self.program, probe, self.engine.workspace())
-        work, done = probe.progress[0][["work", "oldest"]].item()
+        work, done = int(probe.progress["work"][0]), int(probe.progress["oldest"][0])
         size = _WORK_OF_A_BLOCK / work * max(done, width / 2)
         if done < probe.progress["count"][0]:
             size = min(size, samples / _FEWEST_BLOCKS)

@@ -9,28 +9,28 @@ import numpy as np
 
 from masterbench.arrays import Floats, Ints
 from masterbench.jit import kernel
+from masterbench.numerics.pointers import bare
 from masterbench.numerics.streams import exponential, poisson, uniform
 
 from ._batch import (
-    BAD_PROPENSITY,
     OVERFLOW,
     Batch,
     fail,
     inlined,
-    mass_action,
+    pick,
+    rate_channels,
     record_before,
     start_next,
 )
 from ._interpreter import evaluate
-from ._pointers import bare
 from ._program import Program, Records, fields
 
-_CHANNEL = fields(longs="firings", floats="rate", flags="critical")
 _SPECIES = fields(longs="before", floats="drift noise outflow")
-_PLACE = fields(longs="cell leaps exact_steps")
+_PLACE = fields(longs="cell leaps exact_steps held known")
 _CRITICAL_FIRINGS = 10
 _EXACT_STEPS = 30
 _LARGEST_CHANGE = 2.0**60
+_MOST_HELD_VALUES = 2**16
 
 
 class Plan(NamedTuple):
@@ -47,17 +47,28 @@ class Plan(NamedTuple):
 
 
 class Leaps(NamedTuple):
+    """``critical`` has the rates of the channels that fire one at a time, and 0 for the rest.
+
+    Every trajectory holds the time at the same points. So ``held`` keeps the first
+    ``place.known`` values of the formulas of the time alone, of which ``place.held`` are used.
+    """
+
     plan: Plan
     now: Floats
-    channels: Records
+    held: Floats
+    rates: Floats
+    critical: Floats
+    firings: Ints
     species: Records
     place: Records
 
 
 def new_leaps(program: Program, plan: Plan) -> Leaps:
-    channels = np.zeros(len(program.channels), _CHANNEL)
-    species = np.zeros(len(program.species), _SPECIES)
-    return Leaps(plan, program.memory.copy(), channels, species, np.zeros(1, _PLACE))
+    held = np.empty(_MOST_HELD_VALUES if len(program.timed) else 0)
+    rates, critical = np.zeros((2, len(program.channels)))
+    firings, species = np.zeros(len(rates), np.int64), np.zeros(len(program.species), _SPECIES)
+    now, place = program.memory.copy(), np.zeros(1, _PLACE)
+    return Leaps(plan, now, held, rates, critical, firings, species, place)
 
 
 @kernel(_nrt=False)
@@ -69,60 +80,67 @@ def advance(tables: Program, trajectories: Batch, workspace: Leaps) -> None:
             if progress.started == progress.count:
                 return
             start_next(batch)
-            place.cell, place.leaps, place.exact_steps = 0, 0, 0
+            place.cell, place.leaps, place.exact_steps, place.held = 0, 0, 0, 0
         if place.cell + 1 == len(plan.edges):
             record_before(batch, math.inf)
             progress.oldest += 1
             continue
         start, end = plan.edges[place.cell], plan.edges[place.cell + 1]
-        record_before(batch, end)
-        wait = (end - start) / plan.leaps[place.cell]
-        total = _set_rates(program, batch, leaps, start + (place.leaps + 0.5) * wait)
+        if place.leaps == 0 or plan.epsilon == 0.0:
+            record_before(batch, end)
+            length = (end - start) / plan.leaps[place.cell]
+            _hold_time(program, batch, leaps, start + (place.leaps + 0.5) * length)
+        total = rate_channels(program, batch, leaps.now, leaps.rates)
         if progress.fault:
+            progress.time = leaps.now[len(batch.counts) + 1]
             return
-        if plan.epsilon == 0.0:
-            place.leaps += 1
-            arrived, leaping, critical = place.leaps == plan.leaps[place.cell], True, 0.0
-        else:
-            wait, critical = math.inf, total
-            place.exact_steps -= 1
-            if place.exact_steps < 0:
-                wait, critical = _choose_leap(program, batch, leaps, total)
-            leaping = place.exact_steps < 0
-            to_critical = exponential(batch.stream) / critical
-            critical *= to_critical < min(wait, end - progress.time)
-            arrived = min(wait, to_critical) >= end - progress.time
-            wait = min(wait, to_critical, end - progress.time)
-        if leaping:
-            _leap(program, batch, leaps, wait)
-        if critical > 0.0:
-            _fire_one(program, batch, leaps, critical)
-        progress.jumps += 1
-        progress.time += wait
-        if arrived or total == 0.0 == len(program.timed):
+        place.leaps, progress.jumps = place.leaps + 1, progress.jumps + 1
+        progress.work += 25
+        if _step(program, batch, leaps, total, start, end) or total == 0.0 == len(program.timed):
             progress.time, place.cell, place.leaps = end, place.cell + 1, 0
 
 
 @inlined
-def _set_rates(program: Program, batch: Batch, leaps: Leaps, time: float) -> float:
-    progress, now, total = batch.progress[0], leaps.now, 0.0
-    progress.work += 25 + len(batch.counts) + 4 * len(program.channels) + 5 * len(program.code)
-    for index in range(len(batch.counts)):
-        now[index] = batch.counts[index]
+def _hold_time(program: Program, batch: Batch, leaps: Leaps, time: float) -> None:
+    place, now = leaps.place[0], leaps.now
     now[len(batch.counts) + 1] = time
-    for number in range(len(program.channels)):
-        channel = program.channels[number]
-        rate = mass_action(channel, now)
-        if rate != 0.0:
-            rate *= evaluate(program.code, channel, now)
-        if not 0.0 <= rate < math.inf:
-            fail(progress, BAD_PROPENSITY, number, rate)
-            progress.time = time
-        leaps.channels[number].rate = rate
-        total += rate
-    if total == math.inf:
-        fail(progress, BAD_PROPENSITY, -1, total)
-    return total
+    for number in range(len(program.timed)):
+        channel = program.channels[program.timed[number]]
+        if channel.counted:
+            continue
+        if place.held < place.known:
+            now[channel.result] = leaps.held[place.held]
+        else:
+            batch.progress[0].work += 5 * (channel.end - channel.begin)
+            value = evaluate(program.code, channel, now)
+            if place.held < len(leaps.held):
+                leaps.held[place.held], place.known = value, place.held + 1
+        place.held += 1
+
+
+@inlined
+def _step(
+    program: Program, batch: Batch, leaps: Leaps, total: float, start: float, end: float
+) -> bool:
+    """A leap, a single jump or both; true if that takes the time to the end of the cell."""
+    progress, place, plan = batch.progress[0], leaps.place[0], leaps.plan
+    if plan.epsilon == 0.0:
+        wait = (end - start) / plan.leaps[place.cell]
+        arrived, leaping, fires, critical = place.leaps == plan.leaps[place.cell], True, False, 0.0
+    else:
+        longest, critical, left = math.inf, total, end - progress.time
+        place.exact_steps -= 1
+        if place.exact_steps < 0:
+            longest, critical = _choose_leap(program, batch, leaps, total)
+        to_critical = exponential(batch.stream) / critical
+        leaping, fires = place.exact_steps < 0, to_critical < min(longest, left)
+        arrived, wait = min(longest, to_critical) >= left, min(longest, to_critical, left)
+    if leaping:
+        _leap(program, batch, leaps, wait)
+    if fires:
+        _fire_one(program, batch, leaps.critical if leaping else leaps.rates, critical)
+    progress.time += wait
+    return bool(arrived)
 
 
 @inlined
@@ -145,19 +163,17 @@ def _choose_leap(program: Program, batch: Batch, leaps: Leaps, total: float) -> 
         flows.drift, flows.noise, flows.outflow = 0.0, 0.0, 0.0
     critical, wait = 0.0, math.inf
     for number in range(len(program.channels)):
-        channel, state = program.channels[number], leaps.channels[number]
-        state.critical = (
-            _room(program, batch.counts, channel, _CRITICAL_FIRINGS) < _CRITICAL_FIRINGS
-        )
-        critical += state.critical * state.rate
-        for position in range(channel.first, channel.first if state.critical else channel.stop):
-            flows, step = (
-                leaps.species[program.jumps[position].species],
-                program.jumps[position].step,
-            )
-            flows.drift += state.rate * step
-            flows.noise += state.rate * step * step
-            flows.outflow += state.rate * max(-step, 0)
+        channel, rate = program.channels[number], leaps.rates[number]
+        if _room(program, batch.counts, channel, _CRITICAL_FIRINGS) < _CRITICAL_FIRINGS:
+            leaps.critical[number], critical = rate, critical + rate
+            continue
+        leaps.critical[number] = 0.0
+        for position in range(channel.first, channel.stop):
+            jump = program.jumps[position]
+            flows = leaps.species[jump.species]
+            flows.drift += rate * jump.step
+            flows.noise += rate * jump.step * jump.step
+            flows.outflow += rate * max(-jump.step, 0)
     for index in range(len(batch.counts)):
         if leaps.plan.orders[index] > 0:
             flows, count = leaps.species[index], batch.counts[index]
@@ -169,8 +185,6 @@ def _choose_leap(program: Program, batch: Batch, leaps: Leaps, total: float) -> 
     if (total - critical) * wait >= _CRITICAL_FIRINGS:
         return wait, critical
     leaps.place[0].exact_steps = _EXACT_STEPS
-    for number in range(len(program.channels)):
-        leaps.channels[number].critical = True
     return math.inf, total
 
 
@@ -192,13 +206,13 @@ def _leap(program: Program, batch: Batch, leaps: Leaps, wait: float) -> None:
     for index in range(len(counts)):
         leaps.species[index].before = counts[index]
     for number in range(len(program.channels)):
-        channel, state = program.channels[number], leaps.channels[number]
-        mean = 0.0 if state.critical else state.rate * wait
+        channel = program.channels[number]
+        mean = (leaps.rates[number] - leaps.critical[number]) * wait
         if mean > _LARGEST_CHANGE:
             fail(progress, OVERFLOW, program.jumps[channel.first].species, _LARGEST_CHANGE)
             return
-        state.firings = poisson(batch.stream, mean) if mean > 0.0 else 0
-        _apply(program, batch, channel, state.firings)
+        leaps.firings[number] = poisson(batch.stream, mean) if mean > 0.0 else 0
+        _apply(program, batch, channel, leaps.firings[number])
     for index in range(len(counts)):
         inside &= program.species[index].lowest <= counts[index] <= program.species[index].highest
     if not inside:
@@ -206,16 +220,13 @@ def _leap(program: Program, batch: Batch, leaps: Leaps, wait: float) -> None:
         for index in range(len(counts)):
             counts[index] = leaps.species[index].before
         for number in range(len(program.channels)):
-            channel, firings = program.channels[number], leaps.channels[number].firings
+            channel, firings = program.channels[number], leaps.firings[number]
             _apply(program, batch, channel, _room(program, counts, channel, firings))
 
 
 @inlined
-def _fire_one(program: Program, batch: Batch, leaps: Leaps, critical: float) -> None:
-    level = uniform(batch.stream) * critical
-    for number in range(len(program.channels)):
-        level -= leaps.channels[number].critical * leaps.channels[number].rate
-        if level < 0.0:
-            channel = program.channels[number]
-            _apply(program, batch, channel, _room(program, batch.counts, channel, 1))
-            return
+def _fire_one(program: Program, batch: Batch, rates: Floats, total: float) -> None:
+    chosen = pick(rates, uniform(batch.stream) * total)
+    if chosen < len(rates):
+        channel = program.channels[chosen]
+        _apply(program, batch, channel, _room(program, batch.counts, channel, 1))

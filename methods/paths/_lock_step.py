@@ -7,6 +7,7 @@ stop, and refills them.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from masterbench.arrays import Floats, Ints
 from masterbench.jit import kernel
 from masterbench.model import Network
+from masterbench.model.expression import Expr
+from masterbench.numerics.pointers import bare, call_at
 from masterbench.numerics.streams import origin_of
 
 from . import _lock_step_code as code
@@ -29,8 +32,7 @@ from ._batch import (
     work_of_a_trajectory,
 )
 from ._interpreter import OPERATIONS
-from ._pointers import bare, call_at
-from ._program import Program
+from ._program import Program, translate
 from ._vectors import WIDTH
 
 # Counts are floats here, and whole only below 2^53.
@@ -55,8 +57,10 @@ class Lanes(NamedTuple):
     work_of_a_step: int
 
 
-def work_of_a_jump(network: Network, program: Program) -> float:
+@lru_cache(maxsize=4)
+def work_of_a_jump(network: Network, target: Expr | None) -> float:
     """The work in one lane, which grows with the network; infinite if this kernel cannot run it."""
+    program = translate(network, target)
     start, channels = network.start, program.channels
     largest = [abs(start.fixed), 2 * start.poisson, *(abs(table.states) for table in start.tables)]
     if (
@@ -71,8 +75,10 @@ def work_of_a_jump(network: Network, program: Program) -> float:
     return _WORK_OF_AN_INSTRUCTION * float(instructions + _COSTS[program.code["operation"]].sum())
 
 
-def engine(program: Program, work_in_a_lane: float) -> Engine:
-    function, work = code.stepper(program), math.ceil(WIDTH * work_in_a_lane)
+@lru_cache(maxsize=4)
+def engine(network: Network, target: Expr | None) -> Engine:
+    program = translate(network, target)
+    function, work = code.stepper(program), math.ceil(WIDTH * work_of_a_jump(network, target))
     size = code.rows_of(program) * WIDTH
 
     def new_lanes() -> Lanes:

@@ -1,149 +1,198 @@
-"""A Markov chain on paths. A path is a table: one row for its start, and one for each jump."""
+"""A Markov chain on paths. A path is a table: one row for its start, and one for each jump.
+
+In the batch, ``started`` counts the chains and ``oldest`` the samples taken from them.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from masterbench.arrays import Floats, Ints
 from masterbench.jit import kernel
-from masterbench.numerics.streams import Stream, exponential, uniform
+from masterbench.numerics.pointers import bare
+from masterbench.numerics.streams import exponential, uniform
 
-from ..matrix._frontier import Moves, inner, move, rate_state
-from ._batch import Starts, draw_start
+from ._batch import Batch, horizon_of, inlined, pick, rate_channels, record_before, start_next
+from ._program import Program, Records, fields
 
-DONE, TOO_LONG, BAD_RATE = range(3)
-_TIME, _CHANNEL, _LOG_DENSITY = range(3)  # the density is that of the path up to this jump
+# The density of the path up to a jump is weight * exp(exponent), which spares a logarithm a jump.
+_JUMP = fields(longs="channel", floats="time weight exponent")
+_STATUS = fields(longs="step jumps proposed accepted", floats="weight exponent", flags="full")
 _INSERT, _DELETE, _SWAP, _REGROW = range(4)
+_SMALLEST_WEIGHT, _LARGEST_WEIGHT = 1e-100, 1e100
 
 
-@kernel
-def run_chain(
-    moves: Moves,
-    registers: Floats,
-    stream: Stream,
-    starts: Starts,
-    times: Floats,
-    between: int,
-    paths: Floats,
-    seen: Ints,
-    state: Ints,
-    tally: Ints,
-) -> int:
-    """Fill ``seen`` with the states at ``times``, once after every ``between`` moves.
+class Chains(NamedTuple):
+    """A chain gives so many ``samples``, one after every ``between`` moves.
 
-    ``paths`` is room for the path and a proposal. ``tally`` counts the states rated, and the
-    Metropolis moves proposed and accepted. On a bad rate, ``state`` is where it was met.
+    ``status`` has the ``jumps`` and the whole density of the ``path``, and is ``full`` once a path
+    outgrows its table. A proposal differs from some row on, and has those rows in ``trial``.
     """
-    path, trial, rates = paths[0], paths[1], np.empty(len(moves.shifts))
-    end, channels, length, density = times[-1], len(rates), 0, 0.0
-    start = np.empty(len(state), dtype=np.int64)
-    draw_start(starts, stream, start)
-    for column in range(3):
-        path[0, column] = 0.0
-    for step in range(-1, len(seen) * between):
+
+    samples: int
+    between: int
+    status: Records
+    path: Records
+    trial: Records
+    start: Ints
+    firings: Ints
+    now: Floats
+    rates: Floats
+
+
+def new_chains(program: Program, samples: int, between: int, room: int) -> Chains:
+    path, trial = np.empty((2, room), _JUMP)
+    path[0] = trial[0] = 0.0, 1.0, 0.0, 0
+    start, channels = np.zeros(len(program.species), np.int64), len(program.channels)
+    scratch = np.zeros(channels, np.int64), program.memory.copy(), np.zeros(channels)
+    return Chains(samples, between, np.zeros(1, _STATUS), path, trial, start, *scratch)
+
+
+@kernel(_nrt=False)
+def advance(tables: Program, trajectories: Batch, workspace: Chains) -> None:
+    program, batch, chains = bare(tables), bare(trajectories), bare(workspace)
+    progress, status, stream = batch.progress[0], chains.status[0], batch.stream
+    while progress.work < progress.limit and not progress.fault and not status.full:
         # The first path is grown whole, which starts the chain in its stationary law.
-        kind = _REGROW if step < 0 else int(4 * uniform(stream))
-        time = 0.0 if step < 0 else end * uniform(stream)
-        channel, row = int(channels * uniform(stream)), 1 + int(length * uniform(stream))
-        if kind == _INSERT or kind == _REGROW:  # noqa: SIM109
-            row = 1
-            while row <= length and path[row, _TIME] < time:
-                row += 1
-        if kind == _REGROW or (channels > 0 and (length > 0 or kind == _INSERT)):
-            size = row - 1 if kind == _REGROW else length + (kind == _INSERT) - (kind == _DELETE)
-            if size + 1 >= len(trial):
-                return TOO_LONG
-            for place in range(size + 1):
-                source = place if place < row else place + length - size
-                for column in range(3):
-                    trial[place, column] = path[source, column]
-            if kind == _INSERT:
-                trial[row, _TIME] = time
-            if kind == _INSERT or kind == _SWAP:  # noqa: SIM109
-                trial[row, _CHANNEL] = channel
-            _replay(moves, start, path, row - 1, state)
-            regrow = time if kind == _REGROW else np.inf
-            size, proposed = _weigh(
-                moves, registers, stream, trial, row, size, regrow, end, state, rates, tally
-            )
-            if size < 0:
-                return -size
-            # Regrowing draws from the exact conditional law, so it is always accepted.
-            odds = math.exp(proposed - density)
-            if kind == _INSERT:
-                odds *= channels * end / size
-            elif kind == _DELETE:
-                odds *= length / (channels * end)
-            accepted = kind == _REGROW or uniform(stream) < odds
-            tally[1] += kind != _REGROW
-            tally[2] += kind != _REGROW and accepted
-            if accepted:
-                path, trial, length, density = trial, path, size, proposed
-        if step >= 0 and (step + 1) % between == 0:
-            _replay(moves, start, path, 0, state)
-            row = 1
-            for output in range(len(times)):
-                while row <= length and path[row, _TIME] <= times[output]:
-                    move(moves, state, int(path[row, _CHANNEL]), state)
-                    row += 1
-                for index in range(len(state)):
-                    seen[step // between, output, index] = state[index]
-    return DONE
+        kind, time = _REGROW, 0.0
+        if progress.oldest < progress.started * chains.samples:
+            kind, time = int(4 * uniform(stream)), horizon_of(batch) * uniform(stream)
+            status.step += 1
+        elif progress.oldest < progress.count:
+            start_next(batch)
+            status.step, status.jumps = 0, 0
+            for index in range(len(batch.counts)):
+                chains.start[index] = batch.counts[index]
+        else:
+            return
+        _move(program, batch, chains, kind, time)
+        if status.step == chains.between and not progress.fault and not status.full:
+            _record(program, batch, chains)
+            status.step = 0
 
 
-@inner
-def _replay(moves: Moves, start: Ints, path: Floats, jumps: int, state: Ints) -> None:
-    for index in range(len(state)):
-        state[index] = start[index]
-    for row in range(1, jumps + 1):
-        channel = int(path[row, _CHANNEL])
-        for part in range(moves.first[channel], moves.first[channel + 1]):
-            state[moves.species[part]] += moves.steps[part]
+@inlined
+def _move(program: Program, batch: Batch, chains: Chains, kind: int, time: float) -> None:
+    """Propose a change of this kind, and accept it by the rule of Metropolis and Hastings."""
+    status, path, trial = chains.status[0], chains.path, chains.trial
+    channels, jumps = len(chains.rates), status.jumps
+    channel, row = int(channels * uniform(batch.stream)), 1 + int(jumps * uniform(batch.stream))
+    batch.progress[0].work += 80 + 3 * jumps
+    if kind == _INSERT or kind == _REGROW:  # noqa: SIM109
+        row = 1
+        for place in range(1, jumps + 1):
+            row += path[place].time < time
+    if kind != _REGROW and (channels == 0 or (jumps == 0 and kind != _INSERT)):
+        return
+    size = row - 1 if kind == _REGROW else jumps + (kind == _INSERT) - (kind == _DELETE)
+    if size + 1 >= len(trial):
+        status.full = True
+        return
+    _copy(trial[row - 1], path[row - 1])
+    for place in range(row, size + 1):
+        _copy(trial[place], path[place + jumps - size])
+    if kind == _INSERT:
+        trial[row].time = time
+    if kind == _INSERT or kind == _SWAP:  # noqa: SIM109
+        trial[row].channel = channel
+    _replay(program, batch, chains, 0, row - 1)
+    regrow = time if kind == _REGROW else math.inf
+    size, weight, exponent = _weigh(program, batch, chains, row, size, regrow)
+    # Regrowing draws from the exact conditional law, so it is always accepted.
+    if kind != _REGROW:
+        odds = weight / status.weight * math.exp(exponent - status.exponent)
+        if kind == _INSERT:
+            odds *= channels * horizon_of(batch) / size
+        elif kind == _DELETE:
+            odds *= jumps / (channels * horizon_of(batch))
+        status.proposed += 1
+        if not uniform(batch.stream) < odds:
+            return
+        status.accepted += 1
+    status.jumps, status.weight, status.exponent = size, weight, exponent
+    for place in range(row, size + 1):
+        _copy(path[place], trial[place])
 
 
-@inner
+@inlined
+def _copy(jump: Any, source: Any) -> None:
+    jump.time, jump.weight, jump.exponent = source.time, source.weight, source.exponent
+    jump.channel = source.channel
+
+
+@inlined
+def _fire(program: Program, batch: Batch, number: int, firings: int) -> None:
+    channel = program.channels[number]
+    for position in range(channel.first, channel.stop):
+        batch.counts[program.jumps[position].species] += firings * program.jumps[position].step
+
+
+@inlined
+def _replay(program: Program, batch: Batch, chains: Chains, done: int, last: int) -> None:
+    """Take the counts from the row ``done`` of the path to its row ``last``."""
+    for index in range(0 if done else len(batch.counts)):
+        batch.counts[index] = chains.start[index]
+    for row in range(done + 1, last + 1):
+        chains.firings[chains.path[row].channel] += 1
+    for number in range(len(chains.firings)):
+        _fire(program, batch, number, chains.firings[number])
+        chains.firings[number] = 0
+
+
+@inlined
+def _record(program: Program, batch: Batch, chains: Chains) -> None:
+    progress, last = batch.progress[0], 0
+    progress.row, progress.work = 0, progress.work + 3 * chains.status[0].jumps
+    while progress.row < len(batch.times):
+        done, time = last, batch.times[progress.row]
+        while last < chains.status[0].jumps and chains.path[last + 1].time <= time:
+            last += 1
+        _replay(program, batch, chains, done, last)
+        record_before(batch, np.nextafter(time, math.inf))
+        progress.work += 3 * (len(batch.counts) + len(program.jumps))
+    progress.oldest += 1
+
+
+@inlined
 def _weigh(
-    moves: Moves,
-    registers: Floats,
-    stream: Stream,
-    path: Floats,
-    row: int,
-    size: int,
-    regrow: float,
-    end: float,
-    state: Ints,
-    rates: Floats,
-    tally: Ints,
-) -> tuple[int, float]:
-    """Follow the path from ``row``, drawing new jumps after the time ``regrow``.
+    program: Program, batch: Batch, chains: Chains, row: int, size: int, regrow: float
+) -> tuple[int, float, float]:
+    """Follow the trial from ``row``, drawing new jumps after the time ``regrow``.
 
-    Gives its jumps (or minus a fault) and its log density: the rates of the jumps made, and the
-    chance of making no others.
+    Gives its jumps, and the weight and the exponent of its density: the rates of the jumps made,
+    and the chance of making no others.
     """
+    progress, trial, rates, end = batch.progress[0], chains.trial, chains.rates, horizon_of(batch)
+    before, weight, exponent = trial[row - 1].time, trial[row - 1].weight, trial[row - 1].exponent
     while True:
-        total = rate_state(moves, registers, state, rates)
-        tally[0] += 1
-        if total == np.inf:
-            return -BAD_RATE, 0.0
+        total = rate_channels(program, batch, chains.now, rates)
+        progress.work += 15
+        if progress.fault:
+            progress.time = before
+            return size, 0.0, 0.0
         if row > size and regrow < end:
-            regrow += exponential(stream) / total
-            if regrow < end:
-                if row + 1 >= len(path):
-                    return -TOO_LONG, 0.0
-                left, channel = uniform(stream) * total, 0
-                for candidate in range(len(rates)):
-                    channel = candidate if left > 0 and rates[candidate] > 0 else channel
-                    left -= rates[candidate]
-                path[row, _TIME], path[row, _CHANNEL], size = regrow, channel, row
-        time = path[row, _TIME] if row <= size else end
-        density = path[row - 1, _LOG_DENSITY] - total * (time - path[row - 1, _TIME])
+            regrow += exponential(batch.stream) / total
+            if regrow < end and row + 1 >= len(trial):
+                chains.status[0].full = True
+            elif regrow < end:
+                channel = len(rates)
+                while channel == len(rates):
+                    channel = pick(rates, uniform(batch.stream) * total)
+                trial[row].time, trial[row].channel, size = regrow, channel, row
         if row > size:
-            return size, density
-        channel = int(path[row, _CHANNEL])
-        if rates[channel] == 0:
-            return size, -np.inf
-        path[row, _LOG_DENSITY] = density + math.log(rates[channel])
-        move(moves, state, channel, state)
+            return size, weight, exponent - total * (end - before)
+        jump = trial[row]
+        rate = rates[jump.channel]
+        if rate == 0.0:
+            return size, 0.0, 0.0
+        before, exponent = jump.time, exponent - total * (jump.time - before)
+        if _SMALLEST_WEIGHT < weight * rate < _LARGEST_WEIGHT:
+            weight *= rate
+        else:
+            weight, exponent = 1.0, exponent + math.log(weight) + math.log(rate)
+        jump.weight, jump.exponent = weight, exponent
+        _fire(program, batch, jump.channel, 1)
         row += 1

@@ -172,9 +172,8 @@ def as_mass_action(network: Network, propensity: Expr) -> tuple[Expr, Counter[in
         or not (len(numbers) < len(rest) or 0 <= math.prod(numbers) < math.inf)
     ):
         return propensity, Counter()
-    return product(*rest) if len(numbers) < len(rest) else Number(
-        math.prod(numbers, start=1.0)
-    ), orders
+    rate = product(*rest) if len(numbers) < len(rest) else Number(math.prod(numbers, start=1.0))
+    return rate, orders
 
 
 def _factors(expr: Expr) -> Iterator[Expr]:

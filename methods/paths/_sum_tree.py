@@ -18,7 +18,6 @@ from ._program import Program
 from ._walker import Schedule, new_walk, walker
 
 _FAN = 8
-_MOST_UNBOXED_CHANNELS = 0
 
 
 class SumTree(NamedTuple):
@@ -36,7 +35,7 @@ def engine(program: Program, journal: int = 0) -> Engine:
     channels, first_leaf, leaves = len(program.channels), 1, _FAN
     while leaves < channels:
         first_leaf, leaves = first_leaf + leaves, leaves * _FAN
-    size, boxed = _FAN * (first_leaf + 1), channels > _MOST_UNBOXED_CHANNELS
+    size = _FAN * (first_leaf + 1)
 
     def new_tree() -> SumTree:
         return SumTree(np.zeros(size), np.zeros(size), np.full(1, -1), first_leaf)
@@ -44,7 +43,7 @@ def engine(program: Program, journal: int = 0) -> Engine:
     return Engine(
         "sum tree",
         walker(_SCHEDULE, program, journal=journal > 0),
-        lambda: new_walk(program, new_tree(), boxed=boxed, journal=journal),
+        lambda: new_walk(program, new_tree(), boxed=True, journal=journal),
     )
 
 
@@ -94,7 +93,7 @@ def _take(tree: SumTree, stream: Stream) -> tuple[int, float]:
 
 
 @inlined
-def _forget(tree: SumTree, unused: object) -> None:
+def _forget(tree: SumTree, _: object) -> None:
     """Waiting times have no memory, and a new trajectory sets every leaf."""
 
 

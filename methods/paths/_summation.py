@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from masterbench.arrays import Floats
@@ -13,6 +13,7 @@ from ..matrix._march import March
 _FEWEST_TICKS, _MOST_TICKS = 48.0, 300.0
 _CHEAP_LEG = 3e6
 _LEG_WORK = 3e5
+_WORK_OF_A_SLICE = 1e8
 
 
 class Leg(NamedTuple):
@@ -31,6 +32,12 @@ class Leg(NamedTuple):
 
 # From a march, the leg's ends, a bound on the exit rates and the mass that it may drop.
 Summation = Callable[[March, tuple[float, ...], float, float], Leg]
+
+
+def slices(longest: int, work_of_a_length: float) -> Iterator[tuple[int, int]]:
+    """The lengths of paths in runs for a kernel, between which Ctrl-C is felt."""
+    run = max(1, int(_WORK_OF_A_SLICE / work_of_a_length))
+    return ((first, min(first + run, longest)) for first in range(0, longest, run))
 
 
 def sum_legs(march: March, summation: Summation, most_ends: int) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from masterbench.arrays import Ints
 from masterbench.jit import kernel
+from masterbench.numerics.pointers import bare
 from masterbench.numerics.streams import Stream
 
 from ._batch import BAD_PROPENSITY, Batch, fail, horizon_of, inlined, record_before, start_next
@@ -30,7 +31,6 @@ from ._bounds import (
     upper_bound,
 )
 from ._interpreter import evaluate
-from ._pointers import bare
 from ._program import Program, Records, fields
 from ._resets import WATCH, begin_watches, next_turn, settle
 

@@ -17,7 +17,7 @@ from masterbench.settings import Settings
 from ..matrix._following import LIMITS, follow
 from ..matrix._jensen import poisson_terms
 from ..matrix._march import ROUNDING, March
-from ._summation import Leg, sum_legs
+from ._summation import Leg, slices, sum_legs
 
 _NODES_A_HALF_WAVE = 3
 _ALIASING = 30.0  # later times leak into the result by the exponential of minus this
@@ -56,15 +56,24 @@ def _leg(march: March, ends: tuple[float, ...], rate: float, allowance: float) -
     march.lookout.require_states(len(window) * 8 * _LANES / _NUMBERS_A_STATE, march.room)
     longest = len(poisson_terms(np.array([rate * span]), allowance / 4)[2])
     # Time is counted in spans, so the inverse is wanted at 1.
-    system = (window.rates * span, window.targets, window.exits * span, march.law, longest)
+    rates, damped = window.rates * span, _DAMPING + window.exits * span
     least = allowance / (4 * math.exp(_DAMPING) * len(window) * longest)
 
     def transform(nodes: Floats) -> tuple[Floats, Floats]:
-        each = (15 + 0.5 * len(nodes)) * (3 + window.rates.shape[1])
+        """Both parts of the summed transforms at s = damping + i nodes."""
+        lanes, each = len(nodes), (15 + 0.5 * len(nodes)) * (3 + rates.shape[1])
         march.lookout.require(len(window) * longest * each / 10)
-        real, imaginary, updates = _transform(*system, nodes, least)
+        waits = 1 / (damped[:, None] + 1j * nodes)
+        factors = np.hstack([waits.real, waits.imag])
+        bundles, sizes = np.zeros((2, *factors.shape)), np.zeros((2, len(window)))
+        bundles[0, :, :lanes], sizes[0] = march.law[:, None], march.law
+        system, sums = (rates, window.targets, damped, factors, least), np.zeros_like(factors)
+        updates = sum(
+            _extend(*system, *lengths, bundles, sizes, sums)
+            for lengths in slices(longest, len(window) * each)
+        )
         march.lookout.spend(updates * each)
-        return real, imaginary
+        return sums[:, :lanes], sums[:, lanes:]
 
     # The transform at a real s bounds the mass that leaves by the end of the leg (Chernoff).
     dwell = math.exp(_DAMPING) * span * transform(np.zeros(1))[0][:, 0]
@@ -98,32 +107,29 @@ def _euler_weights(waves: int, fewer: int) -> Floats:
 
 
 @kernel(fastmath={"contract"})
-def _transform(
+def _extend(
     rates: Floats,
     targets: Indices,
-    exits: Floats,
-    law: Floats,
-    longest: int,
-    nodes: Floats,
+    damped: Floats,
+    factors: Floats,
     least: float,
-) -> tuple[Floats, Floats, int]:
-    """Both parts of the summed transforms at s = damping + i nodes, and the updates made.
+    first: int,
+    stop: int,
+    both_bundles: Floats,
+    both_sizes: Floats,
+    sums: Floats,
+) -> int:
+    """Add the paths of ``first`` up to ``stop`` jumps to the ``sums``; give the updates made.
 
-    A bundle's modulus is at most its ``size``, the transform at the real s. Below ``least``, it is
-    left out, and so at every node alike.
+    A row has the real parts at every node, and then the imaginary ones. Even and odd lengths take
+    turns in ``both_bundles``. A bundle's modulus is at most its size, the transform at the real
+    s. Below ``least``, it is left out, and so at every node alike.
     """
-    count, lanes = len(law), len(nodes)
-    bundles, ahead = np.zeros((count, 2 * lanes)), np.zeros((count, 2 * lanes))
-    factors, sums = np.zeros((count, 2 * lanes)), np.zeros((count, 2 * lanes))
-    sizes, next_sizes = np.zeros(count), np.zeros(count)
-    for state in range(count):
-        sizes[state], damped = law[state], _DAMPING + exits[state]
-        for lane in range(lanes):
-            bundles[state, lane] = law[state]
-            factors[state, lane] = damped / (damped**2 + nodes[lane] ** 2)
-            factors[state, lanes + lane] = -nodes[lane] / (damped**2 + nodes[lane] ** 2)
+    count, lanes = len(sums), sums.shape[1] // 2
     updates, waited = 0, np.zeros(2 * lanes)
-    for _ in range(longest):
+    for jumps in range(first, stop):
+        bundles, ahead = both_bundles[jumps % 2], both_bundles[1 - jumps % 2]
+        sizes, next_sizes = both_sizes[jumps % 2], both_sizes[1 - jumps % 2]
         for state in range(count):
             if sizes[state] == 0:
                 continue
@@ -139,12 +145,11 @@ def _transform(
                 for channel in range(rates.shape[1]):
                     target, rate = targets[state, channel], rates[state, channel]
                     if target >= 0 and rate > 0:
-                        next_sizes[target] += sizes[state] * rate / (_DAMPING + exits[state])
+                        next_sizes[target] += sizes[state] * rate / damped[state]
                         extended = ahead[target]
                         for lane in range(2 * lanes):
                             extended[lane] += rate * waited[lane]
             sizes[state] = 0.0
             for lane in range(2 * lanes):
                 bundle[lane] = 0.0
-        bundles, ahead, sizes, next_sizes = ahead, bundles, next_sizes, sizes
-    return sums[:, :lanes], sums[:, lanes:], updates
+    return updates

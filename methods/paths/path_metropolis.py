@@ -13,18 +13,20 @@ from masterbench.claims import Claim, Unbiased
 from masterbench.errors import SolveError
 from masterbench.method import Method
 from masterbench.model.expression import Name
-from masterbench.numerics.streams import map_blocks, new_stream
+from masterbench.numerics.streams import map_blocks
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
-from ..matrix._drift import explodes
-from ..matrix._window import Chain, distinct
-from ._batch import starts_of
-from ._path_moves import BAD_RATE, DONE, run_chain
+from ..matrix._drift import MOST_SPECIES_IN_A_FLOW, explodes
+from ..matrix._window import distinct
+from ._batch import fault_of, new_batch, starts_of
+from ._path_moves import advance, new_chains
+from ._program import translate
 
 _FEWEST_CHAINS = 64
-_CHAINS_A_BLOCK = 16
+_CHAINS_A_BLOCK = 32
 _FIRST_ROOM, _LONGEST_PATH = 1 << 12, 1 << 22
+_WORK_OF_A_MOVE, _WORK_OF_A_JUMP, _WORK_OF_A_SLICE = 100, 10, 2**24
 _COUNTS_A_STATE = 16  # so that the limit of states is also one of memory
 
 
@@ -64,58 +66,60 @@ class PathMetropolis(Method):
                 f"{_COUNTS_A_STATE * settings.max_states:,}; raise --max-states, or use ssa",
                 limit="states",
             )
-        chain, blocks, tally = Chain(network), [], np.zeros(3, dtype=np.int64)
-        _require_work(chain, settings, 0.0, chains * length * settings.options["moves"])
-        task = partial(_run_chains, problem, chain, settings, chains)
-        for seen, block_tally in map_blocks(task, chains, _CHAINS_A_BLOCK, settings.workers):
+        _require_work(settings, _WORK_OF_A_MOVE * chains * length * settings.options["moves"])
+        task = partial(_run_chains, problem, settings, chains)
+        blocks, totals = [], np.zeros(3, dtype=np.int64)
+        for seen, counted in map_blocks(task, chains, _CHAINS_A_BLOCK, settings.workers):
             blocks.append(seen)
-            tally += block_tally
+            totals += counted
             done = min(chains, len(blocks) * _CHAINS_A_BLOCK)
-            _require_work(
-                chain, settings, 300 * counts / len(network.names), tally[0] * chains / done
-            )
-        details = {"chains": chains, "acceptance": float(tally[2] / max(tally[1], 1))}
+            _require_work(settings, 300 * counts / len(network.names) + totals[0] * (chains / done))
+        details = {"chains": chains, "acceptance": float(totals[2] / max(totals[1], 1))}
         estimate = _law if problem.quantity == "distribution" else partial(_averages, problem)
         return replace(estimate(np.concatenate(blocks)), samples=chains, details=details)
 
 
-def _require_work(chain: Chain, settings: Settings, fixed: float, states_rated: float) -> None:
-    each = 50 + 4 * chain.tape.cost + 4 * sum(chain.changes.shape)
-    settings.require_work(fixed + states_rated * each, "moving the paths", "use ssa")
+def _require_work(settings: Settings, work: float) -> None:
+    settings.require_work(work, "moving the paths", "use ssa")
 
 
 def _run_chains(
-    problem: Problem, chain: Chain, settings: Settings, chains: int, first: int, count: int
-) -> tuple[Ints, Ints]:
-    """The states seen, by chain, sample, time and species; and the tally of ``run_chain``."""
-    network, times, options = problem.network, np.array(problem.times), settings.options
-    seen = np.empty((count, options["length"], len(times), len(network.names)), dtype=np.int64)
-    paths, registers = np.empty((2, _FIRST_ROOM, 3)), chain.tape.registers(1)
-    state, total = np.empty(len(network.names), dtype=np.int64), np.zeros(3, dtype=np.int64)
-    starts, number = starts_of(network), 0
-    while number < count:
-        stream = new_stream(np.uint64(settings.seed), first + number)
-        tally = np.zeros(3, dtype=np.int64)
-        plan = (times, options["moves"], paths, seen[number], state, tally)
-        status = run_chain(chain.moves, registers, stream, starts, *plan)
-        if status == DONE:
-            number, total = number + 1, total + tally
-            continue
-        if status == BAD_RATE:
-            raise chain.bad_rate(state)
-        if len(state) <= 50 and explodes(network, state.astype(float), 0.0, times[-1] / 50):
-            raise SolveError(
-                f"the process seems to explode before t = {times[-1]:g}", limit="explosion"
-            )
-        moves = chains * options["length"] * options["moves"]
-        _require_work(chain, settings, 0.0, paths.shape[1] * moves / 8)
-        if paths.shape[1] >= _LONGEST_PATH:
+    problem: Problem, settings: Settings, all_chains: int, first: int, count: int
+) -> tuple[Ints, tuple[int, int, int]]:
+    """The states by chain, sample, time and species; the work, the proposals and those accepted."""
+    network, times, room = problem.network, np.array(problem.times), _FIRST_ROOM
+    length, between = settings.options["length"], settings.options["moves"]
+    program = translate(network, None)
+    while True:
+        batch = new_batch(starts_of(network), times, settings.seed, first, count * length)
+        chains = new_chains(program, length, between, room)
+        progress, status = batch.progress[0], chains.status[0]
+        while progress["oldest"] < progress["count"] and not status["full"]:
+            _require_work(settings, progress["work"] * (all_chains / count))
+            progress["limit"] = progress["work"] + _WORK_OF_A_SLICE
+            advance(program, batch, chains)
+            if progress["fault"]:
+                raise fault_of(problem, program, batch)
+        if not status["full"]:
+            seen = batch.samples.reshape(count, length, len(times), -1)
+            return seen, (progress["work"], status["proposed"], status["accepted"])
+        # The streams are the same the next time, so running again selects nothing.
+        _refuse_explosion(problem, batch.counts)
+        _require_work(settings, _WORK_OF_A_JUMP * room * all_chains * length * between)
+        if room >= _LONGEST_PATH:
             raise SolveError(
                 f"a path has more than the {_LONGEST_PATH:,} jumps that can be kept; use ssa",
                 limit="states",
             )
-        paths = np.empty((2, 4 * paths.shape[1], 3))
-    return seen, total
+        room *= 4
+
+
+def _refuse_explosion(problem: Problem, counts: Ints) -> None:
+    end = problem.times[-1]
+    if len(counts) <= MOST_SPECIES_IN_A_FLOW and explodes(
+        problem.network, counts.astype(float), 0.0, end / 50
+    ):
+        raise SolveError(f"the process seems to explode before t = {end:g}", limit="explosion")
 
 
 def _mean_of_chains(values: Floats) -> tuple[Floats, Floats]:

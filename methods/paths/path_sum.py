@@ -17,7 +17,7 @@ from ..matrix._following import LIMITS, follow
 from ..matrix._frontier import OUTSIDE
 from ..matrix._jensen import poisson_terms
 from ..matrix._march import ROUNDING, March
-from ._summation import Leg, sum_legs
+from ._summation import Leg, slices, sum_legs
 
 _MOST_ENDS = 8
 _NUMBERS_A_STATE = 100  # so that the limit of states is also one of memory
@@ -55,49 +55,53 @@ class PathSum(Method):
 def _leg(march: March, ends: tuple[float, ...], rate: float, allowance: float) -> Leg:
     window, cut = march.window, max(allowance / 10, 1e-320)
     weights, _, later = poisson_terms(rate * (np.array(ends) - march.time), cut)
-    longest, channels = len(later), window.rates.shape[1]
-    march.lookout.require_states(len(window) * 2 * longest / _NUMBERS_A_STATE, march.room)
+    longest, (size, channels) = len(later), window.rates.shape
+    march.lookout.require_states(size * 2 * longest / _NUMBERS_A_STATE, march.room)
     each_weight = 2.5 + 0.4 * (channels + len(ends))
-    march.lookout.require(len(window) * longest**2 * each_weight / 20)
-    laws, dwell, dropped, updates, jumps = _bundles(
-        window.rates / rate,
-        window.targets,
-        (rate - window.exits) / rate,
-        march.law,
-        np.ascontiguousarray(weights.T),
-        later,
-        allowance / 2 / (len(window) * longest),
-    )
-    march.lookout.spend(updates * each_weight + 2.0 * len(window) * longest)
+    march.lookout.require(size * longest**2 * each_weight / 20)
+    chances, staying = window.rates / rate, (rate - window.exits) / rate
+    bundles, entered = np.zeros((2, size, longest + 1)), np.zeros((2, size))
+    bundles[0, :, 0] = entered[0] = march.law
+    laws, dwell = np.zeros((len(ends), size)), np.zeros(size)
+    system = (chances, window.targets, staying, np.ascontiguousarray(weights.T), later)
+    least, dropped, updates, jumps = allowance / 2 / (size * longest), 0.0, 0, 0
+    for lengths in slices(longest, size * longest * each_weight):
+        lost, made, reached = _extend(*system, least, *lengths, bundles, entered, laws, dwell)
+        dropped, updates, jumps = dropped + lost, updates + made, max(jumps, reached)
+    march.lookout.spend(updates * each_weight + 2.0 * size * longest)
     march.steps += jumps
-    left = float(dwell @ np.where(window.targets == OUTSIDE, window.rates / rate, 0.0).sum(axis=1))
+    left = float(dwell @ np.where(window.targets == OUTSIDE, chances, 0.0).sum(axis=1))
     rounding = ROUNDING * longest * (2 * channels + 18)
     return Leg(laws, dwell, left, dropped + 4 * cut, rounding)
 
 
-@kernel(fastmath={"reassoc", "contract"})
-def _bundles(
+@kernel(_nrt=False, fastmath={"reassoc", "contract"})
+def _extend(
     chances: Floats,
     targets: Indices,
     staying: Floats,
-    law: Floats,
     weights: Floats,
     later: Floats,
     least: float,
-) -> tuple[Floats, Floats, float, int, int]:
-    """The laws, the dwell in ticks, the mass dropped, the updates made and the longest path.
+    first: int,
+    stop: int,
+    both_bundles: Floats,
+    both_entered: Floats,
+    laws: Floats,
+    dwell: Floats,
+) -> tuple[float, int, int]:
+    """Add the paths of ``first`` up to ``stop`` jumps to the laws and to the dwell in ticks.
 
+    Gives the mass dropped, the updates made and the longest path. Even and odd lengths take
+    turns in ``both_bundles``, and ``both_entered`` has the chance that each is entered in time.
     Entry k of a bundle weighs the gamma density of shape k, in the time at which it is entered.
     ``weights`` holds the chance of exactly k ticks by each end, and ``later`` that of more.
     """
-    size, longest = len(law), len(later)
-    bundles, ahead = np.zeros((size, longest + 1)), np.zeros((size, longest + 1))
-    entered, next_entered = np.zeros(size), np.zeros(size)
-    laws, dwell = np.zeros((len(weights), size)), np.zeros(size)
-    for state in range(size):
-        bundles[state, 0] = entered[state] = law[state]
+    size, longest = len(dwell), len(later)
     dropped, updates, most_jumps = 0.0, 0, 0
-    for jumps in range(longest):
+    for jumps in range(first, stop):
+        bundles, ahead = both_bundles[jumps % 2], both_bundles[1 - jumps % 2]
+        entered, next_entered = both_entered[jumps % 2], both_entered[1 - jumps % 2]
         for state in range(size):
             if entered[state] == 0:
                 continue
@@ -126,5 +130,4 @@ def _bundles(
             entered[state] = 0.0
             for k in range(orders + 1):
                 bundle[k] = 0.0
-        bundles, ahead, entered, next_entered = ahead, bundles, next_entered, entered
-    return laws, dwell, dropped, updates, most_jumps
+    return dropped, updates, most_jumps

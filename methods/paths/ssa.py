@@ -44,10 +44,8 @@ class StochasticSimulation(Sampler):
     }
 
     def engine(self, problem: Problem, program: Program, settings: Settings) -> Engine:
-        chosen, work = (
-            settings.options["kernel"],
-            _lock_step.work_of_a_jump(problem.network, program),
-        )
+        chosen = settings.options["kernel"]
+        work = _lock_step.work_of_a_jump(problem.network, problem.target)
         if chosen == "lock-step" and work == math.inf:
             raise NotApplicableError(
                 "the lock-step kernel needs reactions, common functions, counts below 1e15, and "
@@ -57,7 +55,7 @@ class StochasticSimulation(Sampler):
         if chosen == "lock-step" or (
             chosen == "auto" and if_lanes_idle < _WORK_OF_A_JUMP_IN_THE_TREE
         ):
-            return _lock_step.engine(program, work)
+            return _lock_step.engine(problem.network, problem.target)
         return _sum_tree.engine(program)
 
     def tracer(

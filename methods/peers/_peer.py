@@ -15,11 +15,10 @@ from masterbench.claims import Claim, Unbiased
 from masterbench.errors import SolveError
 from masterbench.method import Method
 from masterbench.model import Network
+from masterbench.numerics.tallies import tally_for
 from masterbench.problem import Problem, Quantity
 from masterbench.settings import Settings
-from masterbench.timing import compiling
 
-from ..paths._tallies import tally_for
 from ..paths.ssa import StochasticSimulation
 
 # From a start, so many runs to the given times: the counts by run, time and species.
@@ -44,7 +43,8 @@ class Peer(Method):
     def work_of_a_jump(self, network: Network) -> float: ...
 
     @abstractmethod
-    def build(self, network: Network) -> Simulate: ...
+    def build(self, network: Network) -> Simulate:
+        """What it compiles goes inside ``compiling``, but only when it is not yet at hand."""
 
     def why_not(self, problem: Problem) -> str | None:
         if find_spec(self.module) is None:
@@ -65,8 +65,7 @@ class Peer(Method):
         )
         task = f"sampling {settings.samples:,} trajectories with {self.name}"
         settings.require_work(work, task, "use ssa")
-        with compiling():
-            simulate = self.build(network)
+        simulate = self.build(network)
         tally, random = tally_for(problem, settings), np.random.default_rng(settings.seed)
         block = max(1, _VALUES_IN_A_BLOCK // (len(times) * len(network.names)))
         for first in range(0, settings.samples, block):
@@ -77,7 +76,7 @@ class Peer(Method):
             for start, rows in zip(starts, np.split(records, np.cumsum(repeats)), strict=False):
                 for leg in legs:
                     rows[:, leg] = simulate(start, len(rows), times[leg], random)
-            tally.add(tally.digest(records, np.empty(0)))
+            tally.take(records)
         return tally.answer(samples=settings.samples)
 
 

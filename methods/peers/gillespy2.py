@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import shutil
-import sys
+import subprocess
 import tempfile
 from functools import lru_cache
 from importlib.metadata import version
@@ -20,19 +19,13 @@ from masterbench.jit import cache_dir, load, store
 from masterbench.model import Network
 from masterbench.model.expression import Name, Number
 from masterbench.problem import Problem
+from masterbench.timing import compiling
 
 from ._laws import laws_of, names_of, text_of, why_not_plain
 from ._peer import Peer, Simulate
 
 _LARGEST_COUNT = 2**31 - 1
-
-# GillesPy2's own build, but optimised, and with the objects that no model changes kept.
-_BUILD_SCRIPT = """\
-import SCons.Defaults
-SCons.Defaults.ConstructionEnvironment["CPPFLAGS"] = ["-O2"]
-{keep}
-exec(open(ARGUMENTS["ORIGINAL"]).read())
-"""
+_COMPILER = ("g++", "-std=c++14", "-O2")  # GillesPy2 itself does not optimise.
 
 
 class GillesPy2(Peer):
@@ -56,7 +49,7 @@ class GillesPy2(Peer):
         network = problem.network
         if reason := super().why_not(problem) or why_not_plain(network):
             return reason
-        if shutil.which("g++") is None:
+        if shutil.which(_COMPILER[0]) is None:
             return "needs the compiler g++"
         if network.structure.signed or network.start.mean.max() > _LARGEST_COUNT / 2:
             return "has counts of 32 bits, without a sign"
@@ -88,8 +81,6 @@ class GillesPy2(Peer):
                 seed=seed,
                 variables=given,
             )
-            if solver.rc:
-                raise KeyboardInterrupt  # GillesPy2 swallows it, and hands back what it has.
             columns = [1 + solver.species.index(name) for name in names]
             return np.asarray(table[:, 1:, columns], dtype=np.int64)
 
@@ -97,6 +88,7 @@ class GillesPy2(Peer):
 
 
 @lru_cache(maxsize=32)
+@compiling()
 def _solver(names: tuple[str, ...], constants: tuple[str, ...], reactions: tuple[Any, ...]) -> Any:
     import gillespy2
 
@@ -106,9 +98,8 @@ def _solver(names: tuple[str, ...], constants: tuple[str, ...], reactions: tuple
     for number, (taken, given, law) in enumerate(reactions):
         sides = {"reactants": dict(taken), "products": dict(given)}
         model.add_reaction(gillespy2.Reaction(f"r{number}_", propensity_function=law, **sides))
-    key = repr((version("gillespy2"), _BUILD_SCRIPT, names, constants, reactions))
     folder = tempfile.TemporaryDirectory(prefix="masterbench-")
-    program = _executable(model, hashlib.sha256(key.encode()).hexdigest()[:40], Path(folder.name))
+    program = _executable(model, (names, constants, reactions), Path(folder.name))
 
     class Solver(gillespy2.SSACSolver):  # type: ignore[misc]
         kept = folder
@@ -116,33 +107,61 @@ def _solver(names: tuple[str, ...], constants: tuple[str, ...], reactions: tuple
         def _build(self, *_: Any) -> str:
             return str(program)
 
+        def _run(self, path: str, arguments: list[str], decoder: Any, *_: Any) -> int:
+            """GillesPy2 reads the numbers one by one, which takes longer than most runs do."""
+            table, decoder.end_time = decoder.trajectories, 0
+            table[:] = _output_of([path, *arguments])[:-1].reshape(table.shape)
+            return 0
+
         def _format_output(self, trajectories: Any) -> Any:
             return [trajectories]  # one array, and no dictionary for each run
 
     return Solver(model, variable=True)
 
 
-def _executable(model: Any, digest: str, folder: Path) -> Path:
-    from gillespy2.core.gillespyError import BuildError
+def _output_of(command: list[str]) -> Floats:
+    # The program flushes after every trajectory, and a pipe would wake us each time.
+    with tempfile.TemporaryFile() as output:
+        if status := subprocess.run(command, stdout=output, check=False).returncode:
+            raise SolveError(f"GillesPy2's simulation ended with the status {status}")
+        output.seek(0)
+        return np.fromstring(output.read(), sep=",")
+
+
+def _executable(model: Any, structure: object, folder: Path) -> Path:
+    """Only GillesPy2's template holds the model. The rest of its program is compiled once."""
     from gillespy2.solvers.cpp.build.build_engine import BuildEngine
 
-    kept, program = cache_dir() / "gillespy2", folder / "simulation.exe"
-    if (content := load(kept / digest)) is None:
-        store(kept / "script", b"")
-        keep = "CacheDir(ARGUMENTS['KEPT'])" if os.access(kept, os.W_OK) else ""
+    program, shared = folder / "simulation.exe", folder / "shared.o"
+    if not _restore(program, structure):
         engine = BuildEngine(output_dir=str(folder / "build"))
-        original, engine.makefile = engine.makefile, folder / "build" / "SConstruct"
-        engine.makefile.write_text(_BUILD_SCRIPT.format(keep=keep))
         engine.prepare(model, variable=True)
-        # GillesPy2 would look for SCons outside a virtual environment.
-        engine.make.scons_cmd = [sys.executable, "-m", "SCons"]
-        try:
-            built = engine.build_simulation("ssa", {"original": original, "kept": kept / "objects"})
-        except BuildError as error:
-            raise SolveError(
-                f"GillesPy2 could not build the model: {shorten(error, 2000)}"
-            ) from None
-        store(kept / digest, content := Path(built).read_bytes())
-    program.write_bytes(content)
+        base, template = engine.cpp_dir, engine.template_dir
+        includes = [f"-I{base}", f"-I{template}"]
+        if not _restore(shared, None):
+            # As one unit, which reads the standard library's headers only once.
+            sources = [*sorted(base.glob("*.cpp")), *sorted(base.glob("ssa_cpp_solver/*.cpp"))]
+            together = [word for source in sources[:-1] for word in ("-include", source)]
+            _compile(shared, None, ["-c", *includes, *together, sources[-1]])
+        _compile(program, structure, [*includes, template / "template.cpp", shared])
     program.chmod(0o700)
     return program
+
+
+def _kept_at(structure: object) -> Path:
+    key = repr((version("gillespy2"), _COMPILER, structure))
+    return cache_dir() / "gillespy2" / hashlib.sha256(key.encode()).hexdigest()[:40]
+
+
+def _restore(target: Path, structure: object) -> bool:
+    if (content := load(_kept_at(structure))) is not None:
+        target.write_bytes(content)
+    return content is not None
+
+
+def _compile(target: Path, structure: object, arguments: list[str | Path]) -> None:
+    command = [*_COMPILER, *arguments, "-o", target]
+    ran = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+    if ran.returncode:
+        raise SolveError(f"GillesPy2 could not build the model: {shorten(ran.stderr, 2000)}")
+    store(_kept_at(structure), target.read_bytes())

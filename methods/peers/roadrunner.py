@@ -13,6 +13,7 @@ from masterbench.method import Feature
 from masterbench.model import Network, Reaction, Species
 from masterbench.model.equation import Equation
 from masterbench.problem import Problem
+from masterbench.timing import compiling
 
 from ._laws import laws_of, names_of, why_not_plain
 from ._peer import Peer, Simulate
@@ -66,6 +67,7 @@ class RoadRunner(Peer):
 
 
 @lru_cache(maxsize=4)
+@compiling()
 def _runner(network: Network) -> Any:
     import roadrunner
 

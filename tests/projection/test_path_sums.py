@@ -7,6 +7,7 @@ from projection_reference import fires, law_by, random_box
 
 from masterbench import Network, Poisson, Reaction, Species, answer_with, pose
 from masterbench.errors import InputError, SolveError
+from masterbench.methods.paths import _summation, path_metropolis
 from masterbench.settings import Settings
 
 
@@ -60,3 +61,30 @@ def test_chains_on_odd_models():
         law_by("path-metropolis", Network({"X": 0}, [fires("0 -> X", "2.5 - X")]), 50)
     with pytest.raises(SolveError, match="seems to explode"):
         law_by("path-metropolis", Network({"A": 5}, [Reaction("2 A -> 3 A", 1)]), 10)
+
+
+@pytest.mark.parametrize("method", ["path-sum", "path-laplace"])
+def test_a_sum_may_pause_after_every_length(method, monkeypatch):
+    network = Network({"X": 0}, [Reaction("0 -> X", 6), Reaction("X -> 0", 1)])
+    whole = law_by(method, network, 3)
+    monkeypatch.setattr(_summation, "_WORK_OF_A_SLICE", 1)
+    assert list(_summation.slices(3, 10)) == [(0, 1), (1, 2), (2, 3)]
+    assert np.array_equal(law_by(method, network, 3).probabilities, whole.probabilities)
+
+
+def test_chains_do_not_depend_on_their_room_or_their_pauses(monkeypatch):
+    network = Network({"X": Poisson(1)}, [Reaction("0 -> X", 9), Reaction("X -> 0", 1)])
+    roomy = law_by("path-metropolis", network, (1, 2), samples=1)
+    monkeypatch.setattr(path_metropolis, "_FIRST_ROOM", 2)
+    monkeypatch.setattr(path_metropolis, "_WORK_OF_A_SLICE", 500)
+    cramped = law_by("path-metropolis", network, (1, 2), samples=1)
+    assert np.array_equal(cramped.probabilities, roomy.probabilities)
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e40, 1e250])
+def test_chains_do_not_depend_on_the_unit_of_time(unit):
+    def law(rate):
+        network = Network({"X": 0}, [Reaction("0 -> X", 9 * rate), Reaction("X -> 0", rate)])
+        return law_by("path-metropolis", network, 2 / rate, samples=1).probabilities
+
+    assert np.array_equal(law(unit), law(1))

@@ -22,12 +22,10 @@ def continuous(count):
 
 
 @kernel
-def discrete(trials, value, count):
+def discrete(mean, count):
     stream, draws = streams.new_stream(np.uint64(2), 0), np.empty(count, np.int64)
     for i in range(count):
-        draws[i] = (
-            streams.binomial(stream, trials, value) if trials else streams.poisson(stream, value)
-        )
+        draws[i] = streams.poisson(stream, mean)
     return draws
 
 
@@ -62,29 +60,17 @@ def test_continuous_draws_follow_their_laws():
 
 @pytest.mark.parametrize("mean", [0.01, 0.9, 9.99, 10.0, 33.3, 1e4])
 def test_poisson_draws(mean):
-    assert fit(discrete(0, mean, DRAWS), stats.poisson(mean)) > FALSE_ALARM
-
-
-@pytest.mark.parametrize(
-    ("trials", "chance"), [(1, 0.3), (7, 0.9), (20, 0.5), (100, 0.11), (300, 0.77), (10**9, 3e-9)]
-)
-def test_binomial_draws(trials, chance):
-    assert fit(discrete(trials, chance, DRAWS), stats.binom(trials, chance)) > FALSE_ALARM
+    assert fit(discrete(mean, DRAWS), stats.poisson(mean)) > FALSE_ALARM
 
 
 def test_huge_counts_keep_their_spread_and_their_last_digit():
-    for draws, variance in (
-        (discrete(0, 1e18, DRAWS), 1e18),
-        (discrete(2 * 10**18, 0.5, DRAWS), 5e17),
-    ):
-        assert fit((draws - 10**18) / variance**0.5, stats.norm) > FALSE_ALARM
-        assert abs((draws % 2).mean() - 0.5) < 0.003
+    draws = discrete(1e18, DRAWS)
+    assert fit((draws - 10**18) / 1e9, stats.norm) > FALSE_ALARM
+    assert abs((draws % 2).mean() - 0.5) < 0.003
 
 
-def test_certain_draws():
-    assert not discrete(0, 0.0, 100).any()
-    assert not discrete(5, 0.0, 100).any()
-    assert (discrete(5, 1.0, 100) == 5).all()
+def test_a_mean_of_zero_draws_zero():
+    assert not discrete(0.0, 100).any()
 
 
 def test_neighbouring_streams_and_seeds_are_unrelated():

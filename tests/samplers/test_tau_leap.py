@@ -6,6 +6,7 @@ from samplers.sampler_checks import assert_law, assert_near, sample
 from scipy import stats
 
 from masterbench import InputError, Network, Reaction, Species
+from masterbench.methods.paths import _leaps
 
 DECAY = Network({"X": 10**6}, [Reaction("X -> 0", 1)])
 
@@ -55,6 +56,16 @@ def test_rates_that_change_in_time_are_followed(options):
     law = leap(network, "distribution", [1, 3], samples=30_000, **options)
     assert_law(law, stats.poisson(1).pmf, 0)
     assert_law(law, stats.poisson(11).pmf, 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 9}])
+def test_values_kept_from_earlier_trajectories_change_nothing(options, monkeypatch):
+    reactions = [Reaction("0 -> X", "9 + 8 * sin(t)"), Reaction("X -> 0", "t")]
+    network, laws = Network({"X": 30}, reactions), []
+    for room in (0, 7, 10_000):
+        monkeypatch.setattr(_leaps, "_MOST_HELD_VALUES", room)
+        laws.append(leap(network, "distribution", [1, 3], 200, **options).probabilities.tolist())
+    assert laws[0] == laws[1] == laws[2]
 
 
 def test_small_counts_are_sampled_exactly():

@@ -39,7 +39,7 @@ class Tape:
         constants = [part for part in parts if part.value is not None]
         row = {part: number for number, part in enumerate((*inputs, *constants))}
         self.inputs = len(inputs)
-        self._initial = [0.0] * len(inputs) + [part.value or 0.0 for part in constants]
+        initial = [0.0] * len(inputs) + [part.value or 0.0 for part in constants]
         last_use = {argument: part for part in parts for argument in part.arguments}
         kept = {*row, *outputs}
         code, free = [], list[int]()
@@ -47,8 +47,8 @@ class Tape:
             if part in row:
                 continue
             if not free:
-                free.append(len(self._initial))
-                self._initial.append(0.0)
+                free.append(len(initial))
+                initial.append(0.0)
             row[part] = free.pop()
             sources = [row[argument] for argument in part.arguments]
             code.append((_CODES[part.operation], row[part], *(sources * 3)[:3]))
@@ -56,16 +56,19 @@ class Tape:
         self.code: Ints = np.array(code, dtype=np.int64).reshape(-1, 5)
         self.outputs: Ints = np.array([row[output] for output in outputs], dtype=np.int64)
         self.cost = 1.0 + 0.5 * len(code) + 10.0 * int((self.code[:, 0] >= _FIRST_SLOW).sum())
+        self._initial = np.array(initial, dtype=np.float64)[:, None]
         self._single = self.registers(1)
 
     def registers(self, lanes: int) -> Floats:
         """Room to evaluate ``lanes`` points by ``run``, with the constants in place."""
-        return np.repeat(np.array(self._initial, dtype=np.float64)[:, None], lanes, axis=1)
+        return self._initial.repeat(lanes, axis=1)
 
     def __call__(self, *inputs: Floats | float) -> Floats:
         """One row for each output, in the shape that the inputs broadcast to."""
-        points = np.array(np.broadcast_arrays(*inputs), dtype=np.float64)
-        flat = np.ascontiguousarray(points.reshape(len(points), -1))
+        points = np.empty((len(inputs), *_common_shape(inputs)))
+        for row, values in enumerate(inputs):
+            points[row] = values
+        flat = points.reshape(len(points), -1)
         lanes = max(1, min(LANES, flat.shape[1]))
         results = _sweep(self.code, self.outputs, self.registers(lanes), flat)
         return results.reshape(len(self.outputs), *points.shape[1:])
@@ -73,6 +76,12 @@ class Tape:
     def at(self, time: float, state: Floats) -> Floats:
         """The outputs at one point, for a tape whose first input is the time."""
         return _once(self.code, self.outputs, self._single, time, state)
+
+
+def _common_shape(inputs: Sequence[Floats | float]) -> tuple[int, ...]:
+    """An integrator asks thousands of times, and mostly no broadcasting need be worked out."""
+    shapes = {() if isinstance(values, float) else np.shape(values) for values in inputs} - {()}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 @kernel
@@ -133,8 +142,13 @@ def run(code: Ints, r: Floats) -> None:
             for i in range(lanes):
                 r[to, i] = r[b, i] if r[a, i] != 0.0 else r[c, i]
         else:
+            # A function of the time alone is the same in every lane.
+            x = y = value = math.nan
             for i in range(lanes):
-                r[to, i] = _rare(op, r[a, i], r[b, i])
+                if r[a, i] != x or r[b, i] != y:
+                    x, y = r[a, i], r[b, i]
+                    value = _rare(op, x, y)
+                r[to, i] = value
 
 
 @kernel(_nrt=False)

@@ -9,7 +9,7 @@ import numpy as np
 from masterbench.arrays import Ints
 from masterbench.jit import kernel
 
-from ._pointers import bare
+from .pointers import bare
 
 _FIRST_ROOM = 2**10
 

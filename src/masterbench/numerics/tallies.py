@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from masterbench.model.expression import Expr, names_in
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._counter import StateCounter
+from .power_sums import PowerSums
+from .state_counter import StateCounter
 
 MOST_VALUES = 250_000_000
 
@@ -30,14 +31,18 @@ class Tally(ABC):
         self.problem, self.settings = problem, settings
 
     @abstractmethod
-    def digest(self, records: Ints, arrivals: Floats) -> Any:
-        """``records`` has the counts by trajectory, time and species."""
+    def digest(self, records: Any, arrivals: Floats) -> Any:
+        """``records`` has the counts by trajectory, time and species; averages take real ones."""
 
     @abstractmethod
     def add(self, digest: Any) -> None: ...
 
     @abstractmethod
     def answer(self, **shared: Any) -> Answer: ...
+
+    def take(self, records: Any) -> None:
+        """Both steps at once, for trajectories without a target."""
+        self.add(self.digest(records, np.empty(0)))
 
 
 def tally_for(problem: Problem, settings: Settings) -> Tally:
@@ -99,81 +104,35 @@ class _Histogram(Tally):
         return Distribution(states[order], probabilities, **shared)
 
 
-class _PowerSums(NamedTuple):
-    """For each column, the sums of the powers 0 to 4 of its values less one of them.
-
-    So a small spread about a 64-bit count keeps all its digits.
-    """
-
-    origin: Any
-    sums: Floats
-
-    @classmethod
-    def of(cls, values: Any) -> _PowerSums:
-        return cls(values[0].copy(), _power_sums(np.ascontiguousarray(values)))
-
-    def about(self, shift: Floats) -> Floats:
-        """The sums, with ``shift`` added to every value."""
-        sums = self.sums.copy()
-        for lowest in range(1, 5):
-            sums[lowest:] += shift * sums[lowest - 1 : -1]
-        return sums
-
-    def plus(self, other: _PowerSums) -> _PowerSums:
-        shift = _difference(other.origin, self.origin)
-        return _PowerSums(self.origin, self.sums + other.about(shift))
-
-    def statistics(self) -> list[Floats]:
-        """The mean, the unbiased variance, and their standard errors."""
-        count, offset = self.sums[0], self.sums[1] / self.sums[0]
-        central = self.about(-offset)
-        variance = np.maximum(central[2], 0.0) / (count - 1)
-        spread = np.maximum(central[4] / count - variance**2 * (count - 3) / (count - 1), 0.0)
-        return [self.origin + offset, variance, np.sqrt(variance / count), np.sqrt(spread / count)]
-
-
-def _difference(a: Any, b: Any) -> Floats:
-    return np.asarray(a - b, dtype=np.float64)
-
-
-@kernel
-def _power_sums(values: Any) -> Floats:
-    sums = np.zeros((5, values.shape[1]))
-    for row in range(len(values)):
-        for column in range(values.shape[1]):
-            deviation, power = float(values[row, column] - values[0, column]), 1.0
-            for order in range(5):
-                sums[order, column] += power
-                power *= deviation
-    return sums
-
-
 class _Averages(Tally):
-    _parts: list[_PowerSums] | None = None
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._columns = {name: column for column, name in enumerate(problem.model.names)}
+        self._parts: list[PowerSums] = []
 
     @np.errstate(all="ignore")
-    def digest(self, records: Ints, arrivals: Floats) -> list[_PowerSums]:
-        network, observable = self.problem.network, self.problem.observable
+    def digest(self, records: Any, arrivals: Floats) -> list[PowerSums]:
+        model, observable = self.problem.model, self.problem.observable
 
         def values(formula: Expr) -> Floats:
-            counts = {name: records[:, :, network.index[name]] for name in names_in(formula)}
+            counts = {name: records[:, :, self._columns[name]] for name in names_in(formula)}
             value = evaluate(formula, counts, np.array(self.problem.times))
             return np.broadcast_to(value, records.shape[:2])
 
-        formulas = network.rules.values() if observable is None else [observable]
+        formulas = getattr(model, "rules", {}).values() if observable is None else [observable]
         parts: list[Any] = [records] if observable is None else []
         if formulas:
             parts.append(np.stack([values(formula) for formula in formulas], axis=2))
-        return [_PowerSums.of(part.reshape(len(records), -1)) for part in parts]
+        return [PowerSums.of(part.reshape(len(records), -1)) for part in parts]
 
     @np.errstate(all="ignore")
-    def add(self, digest: list[_PowerSums]) -> None:
-        self._parts = list(map(_PowerSums.plus, self._parts, digest)) if self._parts else digest
+    def add(self, digest: list[PowerSums]) -> None:
+        self._parts = list(map(PowerSums.plus, self._parts, digest)) if self._parts else digest
 
     @np.errstate(all="ignore")
     def answer(self, **shared: Any) -> Answer:
         shape = (4, len(self.problem.times), -1)
-        parts = [np.reshape(part.statistics(), shape) for part in self._parts or ()]
+        parts = [np.reshape(part.statistics(), shape) for part in self._parts]
         mean, variance, mean_error, variance_error = np.concatenate(parts, axis=2)
         if not np.isfinite(mean).all():
             doubt = "a formula is infinite or undefined in some samples, so it has no mean"
@@ -184,16 +143,16 @@ class _Averages(Tally):
 
 
 class _Arrivals(Tally):
-    _times: _PowerSums | None = None
+    _times: PowerSums | None = None
     _arrived: Any = 0
 
-    def digest(self, records: Ints, arrivals: Floats) -> tuple[_PowerSums | None, Ints]:
+    def digest(self, records: Ints, arrivals: Floats) -> tuple[PowerSums | None, Ints]:
         finite = np.sort(arrivals[arrivals < math.inf])
         by_then = np.searchsorted(finite, [*self.problem.times, math.inf], side="right")
-        return _PowerSums.of(finite[:, None]) if len(finite) else None, by_then
+        return PowerSums.of(finite[:, None]) if len(finite) else None, by_then
 
     @np.errstate(all="ignore")
-    def add(self, digest: tuple[_PowerSums | None, Ints]) -> None:
+    def add(self, digest: tuple[PowerSums | None, Ints]) -> None:
         times, by_then = digest
         self._times = self._times.plus(times) if self._times and times else self._times or times
         self._arrived = self._arrived + by_then

@@ -21,7 +21,7 @@ class _Table(types.Type):  # type: ignore[misc]
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        super().__init__(f"table({dtype})")
+        super().__init__(f"bare table({dtype})")
 
 
 class _TableModel(models.StructModel):  # type: ignore[misc]
