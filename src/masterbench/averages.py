@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,9 @@ def average(problem: Problem, law: Answer) -> Moments | Expectation:
         formulas = [problem.observable]
     elif isinstance(model, Network):
         formulas += model.rules.values()
-    sums = np.array(
-        [
-            [_sums(problem, law, row, formula) for formula in formulas]
-            for row in range(len(problem.times))
-        ]
-    )
+    rows = range(len(problem.times))
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.array([[_sums(problem, law, row, f) for f in formulas] for row in rows])
     mean, variance, mean_error, variance_error = sums.transpose(2, 0, 1)
     # A bound on the total variation does not bound an unbounded observable, so none is kept.
     shared: dict[str, Any] = {
@@ -52,6 +50,29 @@ def average(problem: Problem, law: Answer) -> Moments | Expectation:
     if sampled:
         return Moments(mean, variance, mean_error, variance_error, **shared)
     return Moments(mean, variance, **shared)
+
+
+def weight_of_the_rim(problem: Problem, law: Distribution, mass: float) -> float:
+    """How far the average moves, relatively, without the least likely states that hold ``mass``.
+
+    What a solve of that accuracy leaves out or gets wrong lies about as far out as they do.
+    """
+    kept = law.probabilities.copy()
+    for row in kept:
+        order = np.argsort(abs(row))
+        row[order[np.cumsum(abs(row[order])) <= mass]] = 0
+    whole, inner = (
+        _numbers(average(problem, one)) for one in (law, replace(law, probabilities=kept))
+    )
+    with np.errstate(all="ignore"):
+        shifts = abs(whole - inner) / np.maximum(abs(whole), 1)
+    return float(np.nanmax(shifts, initial=0.0))
+
+
+def _numbers(summed: Moments | Expectation) -> Floats:
+    if isinstance(summed, Expectation):
+        return summed.value
+    return np.array([summed.mean, summed.variance], dtype=np.float64)
 
 
 def _sums(
@@ -76,6 +97,7 @@ def _sums(
         # The errors of a weighted estimator are correlated; their sum bounds the true one.
         errors = law.standard_errors[row] * widths
         return origin + offset, variance, errors @ abs(centred), errors @ abs(centred**2 - variance)
-    draws = law.samples or np.inf
+    if not (draws := law.samples):
+        return origin + offset, variance, 0.0, 0.0
     spread = max(weights @ centred**4 / mass - variance**2, 0.0)
     return origin + offset, variance, np.sqrt(abs(variance) / draws), np.sqrt(spread / draws)

@@ -18,6 +18,7 @@ Feature = Literal["networks", "diffusions", "time-dependent rates", "events"]
 
 COMMON_LIMITS = {
     "states": "the state space is larger than the limit of states",
+    "tails": "an average is carried by states too far out in the tails",
     "work": "the solve needs more operations than the limit of work",
 }
 

@@ -10,7 +10,7 @@ from typing import Literal, get_args
 from masterbench.errors import InputError, shorten, unknown
 from masterbench.model import Diffusion, Model, Network
 from masterbench.model.expression import Call, Expr, has_time
-from masterbench.model.functions import COMPARISONS
+from masterbench.model.functions import CONDITIONS
 from masterbench.model.values import Value, place
 
 Quantity = Literal[
@@ -98,11 +98,6 @@ def _checked_target(model: Model, target: Value) -> Expr:
     condition = model.expression(target)
     if has_time(condition):
         raise InputError("is a set of states, so it cannot depend on the time")
-    if not isinstance(condition, Call) or condition.function not in (
-        *COMPARISONS,
-        "and",
-        "or",
-        "not",
-    ):
+    if not isinstance(condition, Call) or condition.function not in CONDITIONS:
         raise InputError('must be a condition on the state, such as "A == 0"')
     return condition

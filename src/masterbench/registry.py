@@ -10,12 +10,14 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from masterbench.case import Case
 from masterbench.errors import InputError, MasterbenchWarning, shorten, unknown
-from masterbench.method import Method
+from masterbench.method import Feature, Method
+from masterbench.model.values import place
 from masterbench.plugins import Plugin, installed_plugins
+from masterbench.problem import QUANTITIES
 
 Kind = Literal["method", "case"]
 
@@ -60,10 +62,22 @@ def defined_by(plugin: Plugin) -> list[tuple[Kind, Any]]:
     found = [(kind, cls) for kind in _BASES for cls in _named_classes(module, kind)]
     if not found:
         raise InputError(f"plug-in {plugin.origin} defines no Method or Case with a name")
-    for _, cls in found:
+    for kind, cls in found:
         if not isinstance(cls.name, str) or not re.fullmatch(r"[^\s,](.{0,62}[^\s,])?", cls.name):
             raise InputError(f"plug-in {plugin.origin}: {shorten(cls.name)!r} is no usable name")
+        if kind == "method":
+            with place(f"plug-in {plugin.origin}"):
+                _require_known("quantities", cls.quantities, QUANTITIES)
+                _require_known("handles", cls.handles, get_args(Feature))
     return found
+
+
+def _require_known(attribute: str, given: Iterable[str], known: tuple[str, ...]) -> None:
+    if isinstance(given, str):
+        raise InputError(f"{attribute} must be a tuple, as in ({shorten(given)!r},)")
+    for word in given:
+        if word not in known:
+            raise unknown(f"entry of {attribute}", word, known)
 
 
 def duplicate(kind: Kind, name: str, plugin: Plugin) -> InputError:
@@ -96,7 +110,7 @@ def _find(kind: Kind, name: str, plugins: Iterable[Plugin]) -> Any:
             add(plugin)
         except InputError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise InputError(f"plug-in {plugin.origin} failed to load: {error!r}") from error
     if name in modules:
         for cls in _named_classes(importlib.import_module(modules[name]), kind):
@@ -108,7 +122,7 @@ def _find(kind: Kind, name: str, plugins: Iterable[Plugin]) -> Any:
             add(plugin)
         except InputError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             message = f"plug-in {plugin.origin} failed to load: {error!r}"
             warnings.warn(message, MasterbenchWarning, stacklevel=3)
     if name not in added:

@@ -189,6 +189,11 @@ def test_an_answer_that_is_not_a_number_is_wrong():
     assert judged(planted(solve))["status"] == "wrong"
 
 
+def test_a_claim_that_is_none_of_the_five_is_named():
+    with pytest.raises(mb.InputError, match="claim must return"):
+        judged(planted(lambda problem, _: exact_law(problem), mb.Unbiased))
+
+
 @pytest.mark.parametrize(("limits", "status"), [({"stiff": "too stiff"}, "limit"), ({}, "error")])
 def test_only_a_stated_limit_counts_as_one(limits, status):
     def solve(problem, settings):

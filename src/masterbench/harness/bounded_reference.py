@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from masterbench.answer import Answer, Distribution
-from masterbench.averages import average
+from masterbench.averages import average, weight_of_the_rim
 from masterbench.case import Reference
 from masterbench.claims import Exact
 from masterbench.errors import SolveError
@@ -15,8 +13,6 @@ from masterbench.method import Method
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 from masterbench.solving import answer_with
-
-from .metrics import measure
 
 FIRST_CHOICES = ("fsp", "gth", "uniformization")
 
@@ -60,29 +56,13 @@ def _settled_average(
     assert isinstance(law, Distribution)
     bound = law.error_bound or 0.0
     # The mass left out lies past the rim, so it moves the average less than the heavier rim does.
-    summed = average(problem, law)
-    doubt = bound + _shift(average(problem, _without_rim(law, _RIM * bound)), summed)
+    doubt = bound + weight_of_the_rim(problem, law, _RIM * bound)
     deeper = replace(settings, tol=max(settings.tol, tol / 100), floor=_DEEP_FLOOR)
     asked = Problem(problem.model, "distribution", problem.times)
     if not doubt <= tol / 10 and not method.refusal(asked, deeper):
         law = answer_with(method, asked, deeper)
         assert isinstance(law, Distribution)
-        summed = average(problem, law)
-        rim = _shift(average(problem, _without_rim(law, 1e6 * _DEEP_FLOOR)), summed)
-        doubt = 2 * deeper.tol + rim
+        doubt = 2 * deeper.tol + weight_of_the_rim(problem, law, 1e6 * _DEEP_FLOOR)
     if not doubt <= tol / 10:
         raise SolveError(f"the far tails move this average by {doubt:.1g}")
-    return replace(summed, error_bound=doubt)
-
-
-def _without_rim(law: Distribution, mass: float) -> Distribution:
-    """The law without its least likely states, which together hold up to ``mass``."""
-    kept = law.probabilities.copy()
-    for row in kept:
-        order = np.argsort(row)
-        row[order[np.cumsum(row[order]) <= mass]] = 0
-    return replace(law, probabilities=kept)
-
-
-def _shift(one: Answer, other: Answer) -> float:
-    return measure(one, Reference(other)).error
+    return replace(average(problem, law), error_bound=doubt)

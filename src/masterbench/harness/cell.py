@@ -11,6 +11,7 @@ from typing import Any
 
 from masterbench.case import Question, Reference
 from masterbench.claims import Approximate, Claim, Exact, SizeOrder, StepOrder, Unbiased
+from masterbench.errors import InputError
 from masterbench.machine import hardware, library_versions
 from masterbench.method import Method
 from masterbench.plugins import Plugin
@@ -104,6 +105,8 @@ class _Examination:
         if self.settings.floor is not None and method.refusal(problem, self.settings):
             self.settings = replace(self.settings, floor=None)
         self.claim = method.claim(method.native_problem(problem), method.configure(self.settings))
+        if not isinstance(self.claim, Claim):
+            raise InputError(f"claim must return an object such as Exact(), not {self.claim!r}")
         self.main = attempt(method, problem, self.settings, reference, profile.repeat_for)
         if method.name == "auto" and self.main.fit is not None:
             self.claim = Unbiased()

@@ -87,6 +87,4 @@ def attempt(
     answer, refusal = (
         (outcome.answer, outcome) if isinstance(outcome, SolveError) else (outcome, None)
     )
-    if refusal is None and not isinstance(answer, Answer):
-        raise TypeError(f"solve returned {type(answer).__name__}, which is no answer")
     return Trial(problem, settings, reference, answer, refusal, seconds, compile_seconds, rise)

@@ -37,7 +37,8 @@ def at_limit(method: Method, key: str | None, notice: str) -> Verdict:
     """A limit, if the method's entry names it; any other failure is an error."""
     stated = {**COMMON_LIMITS, **method.limits}
     if key is None or key not in stated:
-        return Verdict("error", f"failed outside its stated limits ({key}): {notice}")
+        limit = "" if key is None else f" ({key})"
+        return Verdict("error", f"failed outside its stated limits{limit}: {notice}")
     return Verdict("limit", notice or stated[key])
 
 
