@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import masterbench as mb
+from masterbench.harness.regression import read_baseline
 from masterbench.harness.store import Store
 
 
@@ -88,6 +89,17 @@ def test_exit_codes(tmp_path, command):
     assert command("check", bad, *baseline).code == 1
     assert command("check", bad, "--baseline", good / "results.parquet").code == 1
     assert command("check", tmp_path / "nowhere", *baseline).code == 2
+
+
+def test_a_baseline_that_a_spreadsheet_saved_reads_the_same(tmp_path):
+    clean, saved = tmp_path / "clean.csv", tmp_path / "saved.csv"
+    mb.check(stored(tmp_path, ROWS.values()), clean, update=True)
+    text = clean.read_text().replace(",", ";").replace(".", ",")
+    saved.write_text(text, encoding="utf-8-sig", newline="\r\n")
+    pd.testing.assert_frame_equal(read_baseline(saved), read_baseline(clean))
+    saved.write_text(clean.read_text() + "Total,,,,0.2,,0.06,\n")
+    with pytest.raises(mb.InputError, match="line 8"):
+        read_baseline(saved)
 
 
 def test_a_later_format_is_refused_by_name(tmp_path):

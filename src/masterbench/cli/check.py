@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from masterbench.commands import defaults
+
 from .common import Format, FormatFlag, print_table
 
 
@@ -14,7 +16,7 @@ def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")],
     baseline: Annotated[
         Path, typer.Option(metavar="FILE", help="A baseline, or another run's results file.")
-    ] = Path("reports/baseline.csv"),
+    ] = Path(defaults.BASELINE),
     partial: Annotated[
         bool, typer.Option("--partial", help="Accept a run of only some cases or methods.")
     ] = False,

@@ -8,12 +8,15 @@ from typing import Annotated
 
 import typer
 
+from masterbench.commands import defaults
+
 from .common import (
     Format,
     FormatFlag,
     PluginFlag,
     SchedulerFlag,
     SeedFlag,
+    notes_stream,
     print_table,
     split_list,
 )
@@ -29,7 +32,7 @@ def command(
     ] = "quick",
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="Where the tables and the report go.")
-    ] = Path("reports/latest"),
+    ] = Path(defaults.RUN_OUT),
     seed: SeedFlag = 0,
     workers: Annotated[
         int, typer.Option(metavar="N", help="Cells at once; more than 1 disturbs the timings.")
@@ -39,7 +42,9 @@ def command(
         float | None,
         typer.Option(metavar="SECONDS", help="For each cell.", show_default="by profile"),
     ] = None,
-    memory: Annotated[float, typer.Option(metavar="MIB", help="For each cell.")] = 4096,
+    memory: Annotated[
+        float, typer.Option(metavar="MIB", help="For each cell.")
+    ] = defaults.RUN_MEMORY_MIB,
     plugin: PluginFlag = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no stored row.")] = False,
     report: Annotated[bool, typer.Option(help="Also write the HTML report.")] = True,
@@ -70,10 +75,12 @@ def command(
     failed, counts = failures(results), results["status"].value_counts()
     if style is not Format.text:
         print_table(results, style)
-    notes = sys.stdout if style is Format.text else sys.stderr
-    for row in failed.head(_MOST_FAILURES_SHOWN).to_dict("records"):
-        cell = f"{row['method']} on {row['case']}/{row['question']}"
-        print(f"{row['status']}: {cell}: {row['reason']}", file=notes)
+    notes = notes_stream(style)
+    causes = list(failed.groupby(["status", "method", "reason"], sort=False))
+    for (status, method, reason), rows in causes[:_MOST_FAILURES_SHOWN]:
+        more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
+        where = f"{rows['case'].iloc[0]}/{rows['question'].iloc[0]}{more}"
+        print(f"{status}: {method} on {where}: {reason}", file=notes)
     tally = ", ".join(f"{counts[status]} {status}" for status in STATUSES if status in counts)
     print(f"{len(results)} rows ({results['reused'].sum()} reused): {tally}", file=notes)
     print(

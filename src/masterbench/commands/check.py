@@ -10,12 +10,12 @@ import pandas as pd
 from masterbench.harness.regression import compare_with_baseline, read_baseline, write_baseline
 from masterbench.harness.store import Store
 
-DEFAULT_BASELINE = "reports/baseline.csv"
+from .defaults import BASELINE
 
 
 def check(
     folder: str | os.PathLike[str],
-    baseline: str | os.PathLike[str] = DEFAULT_BASELINE,
+    baseline: str | os.PathLike[str] = BASELINE,
     *,
     partial: bool = False,
     timings: bool = False,

@@ -1,5 +1,9 @@
 """Defaults that a command's function and its flags share. This module imports nothing."""
 
+RUN_OUT = "reports/latest"
+RUN_MEMORY_MIB = 4096.0
+BASELINE = "reports/baseline.csv"
+
 COMPARE_OUT = "reports/compare"
 COMPARE_TOL = 1e-6
 COMPARE_BUDGET = 60.0

@@ -16,20 +16,21 @@ from masterbench.harness.worker import Limits
 from masterbench.plugins import installed_plugins, plugin_files
 from masterbench.settings import Option, Settings
 
-DEFAULT_OUT = "reports/latest"
+from .common import items_of
+from .defaults import RUN_MEMORY_MIB, RUN_OUT
 
 
 def run(
     cases: str | Iterable[str] | None = None,
     methods: str | Iterable[str] | None = None,
     profile: str = "quick",
-    out: str | os.PathLike[str] = DEFAULT_OUT,
+    out: str | os.PathLike[str] = RUN_OUT,
     *,
     seed: int = 0,
     workers: int = 1,
     scheduler: Any = None,
     timeout: float | None = None,
-    memory: float = Limits.memory_mib,
+    memory: float = RUN_MEMORY_MIB,
     plugins: Iterable[str | os.PathLike[str]] = (),
     fresh: bool = False,
     report: bool = True,
@@ -48,8 +49,8 @@ def run(
         positive.convert("memory", memory),
     )
     plan = Plan(
-        _names(cases),
-        _names(methods),
+        None if cases is None else items_of(cases),
+        None if methods is None else items_of(methods),
         chosen,
         limits,
         [*installed_plugins(), *plugin_files(plugins)],
@@ -64,10 +65,3 @@ def run(
 
         build_site(Store(Path(out)))
     return results
-
-
-def _names(given: str | Iterable[str] | None) -> list[str] | None:
-    if given is None:
-        return None
-    names = given.split(",") if isinstance(given, str) else given
-    return [name.strip() for name in names if name.strip()]

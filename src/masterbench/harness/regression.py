@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +12,7 @@ import pandas as pd
 
 from masterbench.errors import InputError
 from masterbench.formats.output import csv_text, write_text
-from masterbench.formats.text import read_text
+from masterbench.formats.result_table import read_result_table
 from masterbench.model.values import place
 
 from .store import FAILING, FORMAT_VERSION, KEY, STATUSES, failures, require_format
@@ -26,7 +25,6 @@ _NUMBERS = ["error", "order", "seconds"]
 _RANK = {"pass": 0, "limit": 1, "not-applicable": 2} | dict.fromkeys(FAILING, 3)
 _ROUNDING = 1e-12
 _SHORTEST_TIMED = 1e-3
-_MAX_BASELINE_BYTES = 2**28
 FINDING_COLUMNS = [*KEY, "finding", "baseline", "now"]
 
 
@@ -46,13 +44,13 @@ def read_baseline(path: Path) -> pd.DataFrame:
             if path.suffix == ".parquet":
                 table = pd.read_parquet(path)
             else:
-                text = io.StringIO(read_text(path, _MAX_BASELINE_BYTES))
-                table = pd.read_csv(text, dtype=str, keep_default_na=False)
-                table = table[(table != "").any(axis=1)].replace(r"^'", "", regex=True)
+                table = read_result_table(path, [*_NUMBERS, "format_version"])
         except InputError:
             raise
         except (OSError, ValueError) as error:
             raise InputError(f"cannot be read: {error}") from None
+    if "format_version" in table and (blank := table["format_version"].isna()).any():
+        raise InputError(f"baseline {path}: line {blank.idxmax()} has no format_version")
     require_format(table, path, [*KEY, "status", *_NUMBERS])
     with place(f"baseline {path}"):
         if table.empty:
@@ -61,11 +59,6 @@ def read_baseline(path: Path) -> pd.DataFrame:
             raise InputError(f"has the unknown status {min(strange)!r}")
         if table.duplicated(KEY).any():
             raise InputError("has a row twice")
-        for column in _NUMBERS:
-            try:
-                table[column] = table[column].replace("", math.nan).astype(float)
-            except ValueError as error:
-                raise InputError(f"column {column}: {error}") from None
     return table[[*KEY, "status", *_NUMBERS]].astype(dict.fromkeys(KEY, "string"))
 
 
