@@ -95,7 +95,7 @@ class Stretched:
     ) -> None:
         self.process, self.meter = process, meter
         seen = process.survey(times) if times else process.survey([ETERNITY], 60)
-        meter.add(STEP_COST * len(seen.edges))
+        meter.spend(STEP_COST * len(seen.edges))
         require_spread(seen, times)
         self.axis = axis = Axis(process, seen, marks, bool(times))
         if times:

@@ -11,14 +11,15 @@ import numpy as np
 
 from masterbench.model import Network
 from masterbench.model.evaluation import bind, evaluate
-from masterbench.model.expression import Call, Expr, has_time, names_in
+from masterbench.model.expression import Call, Expr, has_time, names_in, walk
 from masterbench.model.network import Channel, Sparse
 from masterbench.model.timeline import partition, separate
 from masterbench.model.values import MAX_COUNT
 from masterbench.numerics.formulas import STEPWISE, Formula, Graph
 from masterbench.problem import Problem
 
-_ON_WHOLE_COUNTS = STEPWISE | {"piecewise", "mod", "gamma", "factorial"}
+_JUMPING = STEPWISE | {"mod"}
+_ON_WHOLE_COUNTS = _JUMPING | {"piecewise", "gamma", "factorial"}
 _POLYNOMIAL = {"add", "mul", "neg"}
 _MOST_INTERPOLATED = 4
 _MOST_PROBED = 32
@@ -185,6 +186,19 @@ class Continuum:
             * graph.product(weight for _, weight in corner)
             for corner in itertools.product(*sides)
         )
+
+
+def asks_for_whole_counts(problem: Problem) -> bool:
+    """Whether an average is wanted of a formula that jumps with a count, as ``A == 5`` does."""
+    if problem.observable is not None:
+        formulas = [problem.observable]
+    else:
+        formulas = [*problem.network.rules.values()] if problem.quantity == "moments" else []
+    return any(
+        isinstance(node, Call) and node.function in _JUMPING and names_in(node)
+        for formula in formulas
+        for node in walk(formula)
+    )
 
 
 def _require_valid_rates(network: Network, horizon: float) -> None:

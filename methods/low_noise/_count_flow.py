@@ -57,7 +57,7 @@ class CountFlow:
             accuracy=0.1,
             most_steps=300 + 2 * len(times),
         )
-        self._meter.add(STEP_COST * len(seen.edges))
+        self._meter.spend(STEP_COST * len(seen.edges))
         later = seen.stops[np.array(times) > 0]
         self._spread = (seen.spread[later] @ abs(lattice.dual)).min(axis=0, initial=np.inf)
         starts = lattice.coordinates(problem.network.start.tabulate(1e-14, settings.max_states)[0])

@@ -100,7 +100,7 @@ class CountGrid:
         states, chances, _ = self._lattice.network.start.tabulate(
             1e-14, self._meter.settings.max_states
         )
-        self._meter.add(20 * len(states) * 6**self._lattice.rank)
+        self._meter.spend(20 * len(states) * 6**self._lattice.rank)
         positions = self._lattice.coordinates(states) / self.spacing - self._first
         positions = np.where(self.spacing <= 1, np.rint(positions), positions)
         axes = [
@@ -137,7 +137,7 @@ class CountGrid:
         if box[0].size * self.spacing.prod() > self._meter.settings.max_states:
             message = "the law covers more states than the limit; ask for --quantity moments"
             raise SolveError(message, limit="states")
-        self._meter.add(100 * box.size * self.spacing.prod())
+        self._meter.spend(100 * box.size * self.spacing.prod())
         for axis, (first, step) in enumerate(zip(self._first, self.spacing, strict=True), 1):
             nodes = (first + np.arange(box.shape[axis])) * step
             if step > 1:

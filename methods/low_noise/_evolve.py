@@ -15,6 +15,7 @@ from masterbench.arrays import Floats
 from masterbench.errors import SolveError
 from masterbench.model.expression import Expr, has_time
 from masterbench.model.timeline import inside, partition
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Settings
 
 from ._mesh import Mesh
@@ -25,15 +26,11 @@ _MOST_HALVINGS = 40
 _WIDEST_BAND = 8
 
 
-class Meter:
+class Meter(Budget):
     """The work of one solve, summed over all of its grids."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self._work = settings, 0.0
-
-    def add(self, work: float) -> None:
-        self._work += work
-        self.settings.require_work(self._work, "solving on the grid", "sample with langevin")
+        super().__init__(settings, "solving on the grid", "sample with langevin")
 
     def require_nodes(self, count: float) -> None:
         # A node with its factors takes about as much memory as eight states of a matrix method.
@@ -43,11 +40,11 @@ class Meter:
                 "raise --max-states, or sample with langevin",
                 limit="states",
             )
-        self.add(1000 * count)
+        self.spend(1000 * count)
 
     def factorise(self, matrix: Any, mesh: Mesh) -> Any:
         width = max((line.width for line in mesh.lines), default=1)
-        self.add(
+        self.spend(
             mesh.size * (300 * width + 10 * width * min(mesh.bandwidth, width * mesh.size**0.5))
         )
         order = "NATURAL" if mesh.bandwidth <= _WIDEST_BAND else "MMD_AT_PLUS_A"
@@ -120,7 +117,7 @@ class _Propagator:
         norm, before = np.linalg.norm(mass * weights), mass * np.inf
         basis[0] = mass * weights / norm
         for size in range(1, _MOST_VECTORS + 1):
-            self._meter.add(3e4 + 2 * self._factors.nnz + 2 * size * len(mass))
+            self._meter.spend(3e4 + 2 * self._factors.nnz + 2 * size * len(mass))
             vector = self._factors.solve(basis[size - 1] / weights) * weights
             for _ in range(2):
                 overlaps = basis[:size] @ vector
@@ -139,7 +136,7 @@ class _Propagator:
         return None, _MOST_VECTORS
 
 
-def _inverse(matrix: Floats) -> Floats:
+def _inverse(matrix: Floats) -> Any:
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:
@@ -180,11 +177,11 @@ def _solver(
     fixed, last = None if varies else mesh.matrix().tocsr(), inside(end, begin, end)
 
     def flow(time: float, at: Floats) -> Floats:
-        meter.add(cost)
+        meter.spend(cost)
         return mesh.flow(max(begin, min(time, last)), at) if fixed is None else fixed @ at
 
     def jacobian(time: float, _: Floats) -> Any:
-        meter.add(100 * mesh.size**1.5)
+        meter.spend(100 * mesh.size**1.5)
         return mesh.matrix(inside(time, begin, end))
 
     common = {"rtol": tol, "atol": tol / mesh.size / mesh.weights, "max_step": (end - begin) / 4}

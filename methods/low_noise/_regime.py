@@ -22,9 +22,11 @@ LIMITS = {
     "absorbing": "a species can die out, and an expansion about the mean misses extinction",
     "edge": "jumps are blocked at an edge of a count's range, which real counts only smooth over",
     "explosion": "the equations run off to infinity, or reach a point where they are undefined",
+    "rounding": "the counts are so large that floats do not resolve their spread",
 }
 FEW = 10.0
 _SPREADS = 3.0
+_FLOATS_IN_A_SPREAD = 100.0
 
 
 def warned(answer: A, limit: str, message: str) -> A:
@@ -67,4 +69,10 @@ def checked(
             "standard deviations of an edge of its range"
         )
         answer = warned(answer, "small-counts", f"{message}; {advice}")
+    if variance is not None:
+        grain = _FLOATS_IN_A_SPREAD * np.spacing(abs(mean))
+        blurred = (grain > np.sqrt(np.maximum(variance, 1.0)))[later].any(axis=0)
+        if lost := set(np.flatnonzero(blurred).tolist()) & set(model.changing):
+            message = f"the count of {listed(lost)} is so large that rounding blurs its spread"
+            answer = warned(answer, "rounding", f"{message}; use tau-leap")
     return answer

@@ -13,6 +13,7 @@ from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from . import _regime
+from ._continuum import asks_for_whole_counts
 from ._count_flow import CountFlow
 from ._diffusion_flow import DiffusionFlow
 from ._diffusion_passage import first_passage
@@ -65,7 +66,10 @@ class FokkerPlanck(Method):
             return Exact()
         if problem.quantity == "first-passage":
             return Approximate("passage")
-        return SizeOrder(1 if problem.quantity in ("moments", "observable") else 0.5)
+        smooth = problem.quantity in ("moments", "observable") and not asks_for_whole_counts(
+            problem
+        )
+        return SizeOrder(1 if smooth else 0.5)
 
     def solve(self, problem: Problem, settings: Settings) -> Answer:
         if isinstance(problem.model, Diffusion):

@@ -22,6 +22,7 @@ from masterbench.settings import Option, Settings
 
 from . import _regime
 from ._chemical_sde import ChemicalSde
+from ._continuum import asks_for_whole_counts
 from ._lattice import Lattice
 
 
@@ -31,8 +32,8 @@ class Langevin(Method):
     The Kramers-Moyal expansion, cut after its second term, is an Ito equation with one noise
     for each direction of jump. It is stepped by the weak trapezoidal scheme, of weak order 2. A
     small pilot ensemble chooses the steps so that their bias stays below the sampling noise. A
-    move is cut short at the edge of a count's range, and for a law each path is rounded to the
-    nearest state.
+    move is cut short at the edge of a count's range. For a law, or a formula that jumps with a
+    count, each path is rounded to the nearest state.
 
     For a network the total variation falls as size^-1/2 and the error of the moments as 1/size;
     for a diffusion only sampling noise is left. Choose it for many species at large counts,
@@ -52,7 +53,7 @@ class Langevin(Method):
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         if not isinstance(problem.model, Diffusion):
-            return SizeOrder(0.5 if problem.quantity == "distribution" else 1)
+            return SizeOrder(0.5 if _needs_states(problem) else 1)
         if (steps := settings.options["steps"]) is None:
             return Unbiased()
         return StepOrder(2, {1 / (steps * k): {"steps": steps * k} for k in (1, 2, 4)})
@@ -63,9 +64,13 @@ class Langevin(Method):
         return _of_a_network(problem, settings)
 
 
+def _needs_states(problem: Problem) -> bool:
+    return problem.quantity == "distribution" or asks_for_whole_counts(problem)
+
+
 def _of_a_network(problem: Problem, settings: Settings) -> Answer:
     process, tally = ChemicalSde(problem), tally_for(problem, settings)
-    lattice = Lattice(problem.network) if problem.quantity == "distribution" else None
+    lattice = Lattice(problem.network) if _needs_states(problem) else None
     blocks, steps = _paths(process, problem, settings)
     sums: PowerSums | None = None
     for block in blocks:

@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from masterbench.answer import Answer, Expectation, Moments
@@ -10,7 +12,7 @@ from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from . import _regime
-from ._continuum import TINY_COUNT, Continuum
+from ._continuum import TINY_COUNT, Continuum, asks_for_whole_counts
 from ._ode import System
 
 
@@ -31,7 +33,10 @@ class RateEquation(Method):
     family = "low noise"
     quantities = ("moments", "observable")
     handles = ("networks", "time-dependent rates")
-    limits = _regime.LIMITS
+    limits: ClassVar = {
+        **_regime.LIMITS,
+        "not-smooth": "the average of a formula that jumps is not its value at the mean",
+    }
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         network = problem.network
@@ -57,4 +62,7 @@ class RateEquation(Method):
             answer = Moments(columns, None, details=details)
         if self.claim(problem, settings) == Exact():
             return answer
+        if asks_for_whole_counts(problem):
+            message = "a formula that jumps with a count was read at the mean, which is no average"
+            answer = _regime.warned(answer, "not-smooth", f"{message}; use langevin or ssa")
         return _regime.checked(answer, problem, model, mean, None)

@@ -63,8 +63,8 @@ def _leg(march: March, ends: tuple[float, ...], rate: float, allowance: float) -
         """Both parts of the summed transforms at s = damping + i nodes."""
         lanes, each = len(nodes), (15 + 0.5 * len(nodes)) * (3 + rates.shape[1])
         march.lookout.require(len(window) * longest * each / 10)
-        waits = 1 / (damped[:, None] + 1j * nodes)
-        factors = np.hstack([waits.real, waits.imag])
+        moduli = np.add.outer(damped**2, nodes**2)
+        factors = np.hstack([damped[:, None] / moduli, -nodes / moduli])
         bundles, sizes = np.zeros((2, *factors.shape)), np.zeros((2, len(window)))
         bundles[0, :, :lanes], sizes[0] = march.law[:, None], march.law
         system, sums = (rates, window.targets, damped, factors, least), np.zeros_like(factors)

@@ -12,8 +12,9 @@ from masterbench.arrays import Floats, Ints
 from masterbench.claims import Claim, Unbiased
 from masterbench.errors import SolveError
 from masterbench.method import Method
-from masterbench.model.expression import Name
+from masterbench.model.evaluation import evaluate
 from masterbench.numerics.streams import map_blocks
+from masterbench.numerics.tallies import NO_MEAN
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
@@ -139,21 +140,21 @@ def _law(seen: Ints) -> Answer:
     return Distribution(states, mean.reshape(times, -1), errors.reshape(times, -1))
 
 
+@np.errstate(all="ignore")
 def _averages(problem: Problem, seen: Ints) -> Answer:
-    network, (chains, length, _, species) = problem.network, seen.shape
-    formulas = [*map(Name, network.names), *network.rules.values()]
-    values = np.array(
-        [
-            [
-                network.evaluate(formula, seen[:, :, row].reshape(-1, species), time)
-                for formula in ([problem.observable] if problem.observable else formulas)
-            ]
-            for row, time in enumerate(problem.times)
-        ]
-    )
-    values = values.transpose(2, 0, 1).reshape(chains, length, *values.shape[:2])
-    mean, mean_error = _mean_of_chains(values.mean(axis=1))
-    if problem.observable is not None:
-        return Expectation(mean[:, 0], mean_error[:, 0])
-    variance, variance_error = _mean_of_chains(((values - mean) ** 2).mean(axis=1))
-    return Moments(mean, variance + mean_error**2, mean_error, variance_error)
+    network, observable = problem.network, problem.observable
+    counts = dict(zip(network.names, np.moveaxis(seen, -1, 0), strict=True))
+    columns = [] if observable else [*counts.values()]
+    for formula in [observable] if observable else network.rules.values():
+        value = evaluate(formula, counts, np.array(problem.times))
+        columns.append(np.broadcast_to(value, seen.shape[:3]))
+    # About a first sample, a small spread of 64-bit counts keeps its digits.
+    origin = np.stack([column[0, 0] for column in columns], axis=-1)
+    values = np.stack([column - column[0, 0] for column in columns], axis=-1)
+    offset, mean_error = _mean_of_chains(values.mean(axis=1))
+    mean = origin + offset
+    warnings = () if np.isfinite(mean).all() else (NO_MEAN,)
+    if observable:
+        return Expectation(mean[:, 0], mean_error[:, 0], warnings=warnings)
+    variance, variance_error = _mean_of_chains(((values - offset) ** 2).mean(axis=1))
+    return Moments(mean, variance + mean_error**2, mean_error, variance_error, warnings=warnings)

@@ -196,6 +196,22 @@ def test_an_explosion_is_named(method):
         solve(method, Network({"A": 50}, [Reaction("2 A -> 3 A", 1)]), samples=100)
 
 
+@pytest.mark.parametrize(("formula", "exact"), [("A == 400", 0.019943), ("mod(A, 2)", 0.5)])
+def test_a_formula_that_jumps_is_averaged_over_whole_counts(formula, exact):
+    model = Network({"A": 0}, [Reaction("0 -> A", 400)], rules={"rule": formula})
+    observed = answer_with("langevin", pose(model, "observable", 1, observable=formula))
+    assert abs(observed.value[0] - exact) < 4 * observed.standard_error[0]
+    assert solve("langevin", model, samples=observed.samples).mean[0, 1] == observed.value[0]
+    assert solve("rate-equation", model).limit == "not-smooth"
+
+
+@pytest.mark.parametrize("method", [*EXPANSIONS, "fokker-planck", "langevin"])
+@pytest.mark.parametrize(("start", "limit"), [(10**14, None), (2**60, "rounding")])
+def test_a_spread_that_floats_cannot_resolve_is_warned_of(method, start, limit):
+    model = Network({"A": start}, [Reaction("0 -> A", 300)])
+    assert solve(method, model, "distribution", samples=200).limit == limit
+
+
 def test_paths_that_outlive_the_pilot_stay_stable():
     model = Network({"A": Poisson(0.8)}, [Reaction("2 A -> 0", 3)])
     assert 0 < solve("langevin", model, times=[4]).mean[0, 0] < 0.8

@@ -101,6 +101,20 @@ def test_every_kind_of_start(sampler):
         )
 
 
+@pytest.mark.parametrize("sampler", ["ssa", "path-metropolis", "langevin"])
+def test_a_formula_without_a_mean_is_warned_of(sampler):
+    network = Network({"X": 1}, [Reaction("X -> 0", 1)])
+    found = sample(sampler, network, "observable", 2, observable="log(X)", samples=100)
+    assert "has no mean" in found.warnings[0]
+
+
+def test_chains_keep_the_spread_of_a_64_bit_count():
+    network = Network({"X": 2**61 + 1}, [Reaction("0 -> X", 3)], rules={"late": "2 * t"})
+    found = sample("path-metropolis", network, "moments", [1, 2], samples=5000)
+    assert_near(found.variance, found.variance_error, [[3, 0], [6, 0]])
+    assert found.mean[:, 1].tolist() == [2, 4]
+
+
 @pytest.mark.parametrize("sampler", ["ssa", "next-reaction", "tau-leap"])
 def test_counts_have_64_bits(sampler):
     network = Network({"X": 2**61 + 1}, [Reaction("0 -> X", 3)])

@@ -22,6 +22,7 @@ from .power_sums import PowerSums
 from .state_counter import StateCounter
 
 MOST_VALUES = 250_000_000
+NO_MEAN = "a formula is infinite or undefined in some samples, so it has no mean"
 
 
 class Tally(ABC):
@@ -135,8 +136,7 @@ class _Averages(Tally):
         parts = [np.reshape(part.statistics(), shape) for part in self._parts]
         mean, variance, mean_error, variance_error = np.concatenate(parts, axis=2)
         if not np.isfinite(mean).all():
-            doubt = "a formula is infinite or undefined in some samples, so it has no mean"
-            shared["warnings"] = (*shared.get("warnings", ()), doubt)
+            shared["warnings"] = (*shared.get("warnings", ()), NO_MEAN)
         if self.problem.observable is not None:
             return Expectation(mean[:, 0], mean_error[:, 0], **shared)
         return Moments(mean, variance, mean_error, variance_error, **shared)
