@@ -6,7 +6,6 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,37 +16,10 @@ from masterbench.model.network import Sparse
 from masterbench.model.operator import Operator, Part, normal_ordered
 from masterbench.model.values import MAX_COUNT
 from masterbench.numerics.invariants import fixed_counts
+from masterbench.numerics.polynomials import Polynomial, Summand, degree
 
 # The shift expands (1 + c)^k, whose coefficients must stay far from overflow.
 LARGEST_SHIFTED_POWER = 200
-
-
-class Summand(NamedTuple):
-    """``weight * factor(t) * x^powers``, one term of a polynomial in the fields."""
-
-    weight: float
-    factor: Expr
-    powers: Sparse
-
-
-Polynomial = list[Summand]
-
-
-def degree(powers: Sparse) -> int:
-    return sum(power for _, power in powers)
-
-
-def lowered(powers: Sparse, index: int) -> Sparse:
-    """The monomial with one factor of ``index`` less."""
-    return tuple((i, n - (i == index)) for i, n in powers if (i, n) != (index, 1))
-
-
-def derivative(polynomial: Polynomial, index: int) -> Polynomial:
-    return [
-        Summand(weight * power, factor, lowered(powers, index))
-        for weight, factor, powers in polynomial
-        if (power := dict(powers).get(index))
-    ]
 
 
 @lru_cache(maxsize=2)

@@ -15,14 +15,21 @@ from masterbench.model import Network
 from masterbench.model.expression import Expr
 from masterbench.model.operator import ONE, Operator, Part
 from masterbench.numerics.budget import Budget
+from masterbench.numerics.polynomials import (
+    Polynomial,
+    degree,
+    derivative,
+    factors_in,
+    program_of,
+    values_at,
+)
+from masterbench.numerics.schedule import schedule_of
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._action import Polynomial, degree, derivative, operator_of, vertices
+from ._action import operator_of, vertices
 from ._fock import FactorialMoments, matrices
 from ._observables import Expansion
-from ._program import factors_in, program_of, values_at
-from ._schedule import schedule_of
 
 _LARGEST_DENSE = 400
 _RUNAWAY = 1e150

@@ -8,9 +8,10 @@ import numpy as np
 
 from masterbench.arrays import Complexes
 from masterbench.model import Network
+from masterbench.numerics.polynomials import Polynomial, Summand
 from masterbench.settings import Settings
 
-from ._action import Polynomial, Summand, operator_of
+from ._action import operator_of
 from ._taylor import TaylorFlow
 
 _NUMBERS_AT_ONCE = 1 << 21

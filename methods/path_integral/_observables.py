@@ -12,8 +12,7 @@ from masterbench.model.evaluation import evaluate
 from masterbench.model.expression import Call, Expr, Name, Number, names_in
 from masterbench.model.network import Sparse
 from masterbench.numerics.invariants import fixed_counts
-
-from ._action import degree
+from masterbench.numerics.polynomials import degree
 
 MAX_DEGREE = 16
 _MOST_TERMS = 200_000

@@ -40,6 +40,15 @@ _MOST_KURTOSIS_PER_BATCH = 0.15
 _MOST_WEIGHT_SCORE = 6.0
 
 
+class _Run(NamedTuple):
+    """What a run of paths adds up to. It is not ``usable`` if a term was too large to keep."""
+
+    sums: Any
+    masses: Floats
+    runaways: Floats
+    usable: bool
+
+
 class Average(NamedTuple):
     """``inflation`` is the variance of the estimate over that of as many direct draws.
 
@@ -108,8 +117,8 @@ def one_path(problem: Problem, settings: Settings) -> Answer:
     estimator = estimator_for(problem, settings, single=True)
     means = np.array(points[1:]).real.clip(0).astype(np.complex128)
     weights = np.ones((len(problem.times), 1))
-    sums, _ = estimator.add_up(means, np.zeros(weights.shape, np.complex128))
-    return estimator.estimate([[sums]], weights.T).answer
+    sums, _ = estimator.add_up(means[..., None], np.zeros((*weights.shape, 1), np.complex128))
+    return estimator.estimate([sums], weights.T).answer
 
 
 def average(
@@ -130,21 +139,22 @@ def _average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: in
     estimator = estimator_for(problem, settings, single=False)
     is_law = problem.quantity == "distribution"
 
-    def summed(drawn: Paths) -> tuple[tuple[Any, Floats, Floats, bool], float]:
+    def summed(drawn: Paths) -> tuple[list[_Run], float]:
         fields, logs, runaways = drawn
         with np.errstate(all="ignore"):
             heft = logs.real + is_law * (abs(fields) - fields.real).sum(axis=1)
             usable = heft < _LARGEST_LOG_TERM
             logs = np.where(usable, logs, -np.inf)
-            weights = np.exp(logs)
+            masses = np.exp(logs).sum(axis=2).real.T
             sums, work = estimator.add_up(np.where(usable[:, None], fields, 0), logs)
-        return (sums, weights.sum(axis=1).real, runaways[runaways < np.inf], not usable.all()), work
+        fled = [times[times < np.inf] for times in runaways]
+        return list(map(_Run, sums, masses, fled, usable.all(axis=(0, 2)))), work
 
     batches = ensemble.sums(paths, summed)
     runs = [run for batch in batches for run in batch]
-    masses = np.array([sum(run[1] for run in batch) for batch in batches])
+    masses = np.array([sum(run.masses for run in batch) for batch in batches])
     with np.errstate(all="ignore"):
-        sums = [[run[0] for run in batch] for batch in batches]
+        sums = [[run.sums for run in batch] for batch in batches]
         found = estimator.estimate(sums, masses, samples=ensemble.paths)
         inflation, doubt, ruin = _judged(found, masses * len(masses) / ensemble.paths)
         lacking = 0.0 if ruin else missed_parity(problem, found.answer, found.deviations)
@@ -154,10 +164,12 @@ def _average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: in
             "reach the negative means that make it"
         )
         ruin = doubt if lacking > _MOST_NOISE else None
-    if any(run[3] for run in runs):
+    if not all(run.usable for run in runs):
         inflation = math.inf
         ruin = f"single paths give terms above {math.exp(_LARGEST_LOG_TERM):.0e}, which must cancel"
-    return Average(found.answer, inflation, np.concatenate([run[2] for run in runs]), doubt, ruin)
+    return Average(
+        found.answer, inflation, np.concatenate([run.runaways for run in runs]), doubt, ruin
+    )
 
 
 def _judged(found: Estimate, weights: Floats) -> tuple[float, str | None, str | None]:
@@ -180,10 +192,9 @@ def _judged(found: Estimate, weights: Floats) -> tuple[float, str | None, str | 
         return inflation, None, f"the sampling noise is {noise.max():.2g} of the answer"
     if (abs(weights.mean(axis=0) - 1) > _MOST_WEIGHT_SCORE * spread + 1e-3).any():
         return inflation, None, "the weights do not average to 1, so rare paths are missing"
-    match answer:
-        case Moments(variance=np.ndarray() as variance, variance_error=np.ndarray() as error) if (
-            error > _MOST_NOISE * variance.clip(1)
-        ).any():
+    if isinstance(answer, Moments):
+        variance, error = np.asarray(answer.variance), np.asarray(answer.variance_error)
+        if (error > _MOST_NOISE * variance.clip(1)).any():
             return inflation, "the variance drowns in sampling noise", None
     shares = squares.sum(axis=2) / (variances.sum(axis=1) + 1e-300)
     if ((shares**2).sum(axis=0) > _MOST_KURTOSIS_PER_BATCH).any():

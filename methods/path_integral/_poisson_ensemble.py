@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from masterbench.arrays import Complexes, Floats
+from masterbench.arrays import Complexes, Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.jit import kernel
 from masterbench.model import Network
@@ -29,14 +29,14 @@ T = TypeVar("T")
 # Standard errors come from the spread between batches, so there must be enough of them.
 FEWEST_BATCHES = 64
 MOST_BATCHES = 256
-_GROUPS_AT_ONCE = 16
+_GROUPS_AT_ONCE = 32
 _MOST_RECORDS = 500_000
 # The bias of a step goes with the square of the pace, so this keeps it below the sampling noise.
 _PACE_OF_ONE_SAMPLE = 1.2
 
 
 class Paths(NamedTuple):
-    """``fields[time, species, path]``, ``log_weights[time, path]``, and when each ran away."""
+    """Each ends in the axes run and path; before them stand the time, and a field's species."""
 
     fields: Complexes
     log_weights: Complexes
@@ -47,7 +47,8 @@ class Ensemble:
     """Draws the paths, and counts the work. A constant species keeps the field 0."""
 
     def __init__(self, problem: Problem, settings: Settings, gauge: float) -> None:
-        self._network, self._settings, self._gauge = problem.network, settings, gauge
+        self._network, self._gauge = problem.network, gauge
+        self._seed, self._workers = np.uint64(settings.seed), settings.workers
         self._times, self._size = np.array(problem.times), len(problem.network.names)
         if len(self._times) * self._size > _MOST_RECORDS:
             raise SolveError(
@@ -59,7 +60,6 @@ class Ensemble:
         self.pace = _PACE_OF_ONE_SAMPLE * max(settings.samples, FEWEST_BATCHES * LANES) ** -0.25
         self._counts = problem.network.start.fixed.copy()
         self._counts[list(fixed_counts(problem.network))] = 0
-        self.starts_sharp = bool(self._counts.any() or problem.network.start.tables)
         drift_terms = sde.terms.rows[self._size]
         noise_terms = sde.terms.rows[-1] - sde.terms.rows[NOISE * self._size]
         self._step_work = 1e3 * self._size + 2e3 * len(sde.pairs) + 400 * drift_terms
@@ -69,71 +69,86 @@ class Ensemble:
         if self._tilted:
             self._gauge = 0.0
 
-    def sums(self, paths: int, summed: Callable[[Paths], tuple[T, float]]) -> list[list[T]]:
-        """For each batch, ``summed`` of each of its runs of paths, which also gives its work."""
+    def sums(self, paths: int, summed: Callable[[Paths], tuple[list[T], float]]) -> list[list[T]]:
+        """For each batch, the sums of each of its runs. ``summed`` gives them, and its work."""
         groups = max(FEWEST_BATCHES, -(-paths // LANES))
         each = -(-groups // MOST_BATCHES)
         batches = -(-groups // each)
         at_once = max(1, min(_GROUPS_AT_ONCE, _MOST_RECORDS // (len(self._times) * self._size)))
-        runs = -(-each // at_once)
+        # A task draws several whole batches, or one run of a large batch.
+        together, runs = max(1, at_once // each), -(-each // at_once)
+        tasks = -(-batches // together) * runs
         # A group that takes far more than its share shows that the whole is out of reach.
         most_steps = int(min(20 * self.budget.left / groups / self._step_work, 2.0**60))
         self.budget.expect(groups * self._step_work * (len(self._times) - (self._times[0] == 0)))
 
-        def task(number: int, _: int) -> tuple[T, float]:
-            batch, first = number // runs, number % runs * at_once
-            indices = range(batch * each + first, batch * each + min(first + at_once, each))
+        def task(number: int, _: int) -> tuple[list[T], float]:
+            batch, first = number // runs * together, number % runs * at_once
+            indices = np.add.outer(
+                np.arange(batch, min(batch + together, batches)) * each,
+                np.arange(first, min(first + at_once, each)),
+            )
             drawn, steps = self._draw(indices, most_steps)
             result, work = summed(drawn)
-            return result, work + steps * self._step_work + 3e4 * len(indices)
+            return result, work + steps * self._step_work + 3e4 * indices.size
 
-        results, before = [], self.budget.spent
-        for result, work in map_blocks(task, batches * runs, 1, self._settings.workers):
-            results.append(result)
-            done, left = len(results), batches * runs - len(results)
-            self.budget.spend(work, (self.budget.spent + work - before) * left / (done + 2))
+        results, before = list[T](), self.budget.spent
+        for done, (result, work) in enumerate(map_blocks(task, tasks, 1, self._workers), 1):
+            results += result
+            so_far = self.budget.spent + work - before
+            self.budget.spend(work, so_far * (tasks - done) / (done + 2 / together))
         self.paths = batches * each * LANES
         return [results[first : first + runs] for first in range(0, len(results), runs)]
 
-    def _draw(self, groups: range, most_steps: int) -> tuple[Paths, int]:
-        record = np.empty((len(groups), len(self._times), self._size + 1, WIDTH))
-        runaways, steps = np.full((len(groups), LANES), np.inf), 0
-        for row, group in enumerate(groups):
-            stream = new_stream(np.uint64(self._settings.seed), group)
-            state, space = self._start(stream), workspace(self.sde, self._size)
-            how = (self.sde, self._times, self.pace, self._gauge, self._tilted)
-            at_start = state[-1, :LANES].copy()
-            taken = follow(*how, stream, state, space, record[row], runaways[row], most_steps)
+    def _draw(self, groups: Ints, most_steps: int) -> tuple[Paths, int]:
+        """``groups`` has one row of group numbers for each run."""
+        record = np.empty((groups.size, len(self._times), self._size + 1, WIDTH))
+        runaways, steps = np.full((groups.size, LANES), np.inf), 0
+        streams = [new_stream(self._seed, group) for group in groups.ravel().tolist()]
+        states = self._starts(streams)
+        at_start = states[:, None, -1, :LANES].copy()
+        how = (self.sde, self._times, self.pace, self._gauge, self._tilted)
+        for stream, state, rows, times in zip(streams, states, record, runaways, strict=True):
+            space = workspace(self.sde, self._size)
+            taken = follow(*how, stream, state, space, rows, times, most_steps)
             if taken > most_steps:
-                self.budget.expect(20 * self._settings.max_work)
+                self.budget.expect(20 * self.budget.settings.max_work)
             steps += taken
-            if self._tilted:
-                # Each lane counts as a draw from the mixture of plain and tilted paths.
-                logs, share = record[row, :, -1, :LANES], TILTED_LANES / LANES
-                logs[:] = at_start - np.logaddexp(np.log1p(-share), np.log(share) + at_start - logs)
-        values = record[..., :LANES] + 1j * record[..., LANES:]
-        values = values.transpose(1, 2, 0, 3).reshape(len(self._times), self._size + 1, -1)
-        return Paths(values[:, :-1], values[:, -1], runaways.ravel()), steps
+        if self._tilted:
+            # Each lane counts as a draw from the mixture of plain and tilted paths.
+            logs, share = record[:, :, -1, :LANES], TILTED_LANES / LANES
+            logs[:] = at_start - np.logaddexp(np.log1p(-share), np.log(share) + at_start - logs)
+        values = np.empty((len(self._times), self._size + 1, groups.size, LANES), np.complex128)
+        values.real, values.imag = np.split(record.transpose(1, 2, 0, 3), 2, axis=3)
+        values = values.reshape(*values.shape[:2], len(groups), -1)
+        return Paths(values[:, :-1], values[:, -1], runaways.reshape(len(groups), -1)), steps
 
-    def _start(self, stream: Stream) -> Floats:
+    def _starts(self, streams: list[Stream]) -> Floats:
         """A count n is Cauchy's integral of n! exp(x) / x^n times Poisson(x), here on |x| = n."""
-        start, state = self._network.start, np.zeros((self._size + 1, WIDTH))
-        state[:-1, :LANES] = start.poisson[:, None]
-        if not self.starts_sharp:
-            return state
-        counts = np.repeat(self._counts[:, None], LANES, axis=1)
-        for indices, states, probabilities in start.tables:
-            rows = np.searchsorted(np.cumsum(probabilities)[:-1], _uniforms(stream, LANES))
-            counts[list(indices)] = states[rows].T
-        for i in np.flatnonzero(counts.any(axis=1)):
-            n, turn = counts[i], np.arange(LANES) + _uniforms(stream, LANES)
-            angle = 2 * math.pi * (turn[np.argsort(_uniforms(stream, LANES))] / LANES - 0.5)
-            state[i] = np.r_[n * np.cos(angle), n * np.sin(angle)]
+        start, states = self._network.start, np.zeros((len(streams), self._size + 1, WIDTH))
+        states[:, :-1, :LANES] = start.poisson[:, None]
+
+        def uniforms() -> Floats:
+            drawn = np.empty((len(streams), LANES))
+            for stream, row in zip(streams, drawn, strict=True):
+                _fill(stream, row)
+            return drawn
+
+        counts: dict[int, Any] = {i: self._counts[i] for i in np.flatnonzero(self._counts).tolist()}
+        for indices, table, probabilities in start.tables:
+            rows = np.searchsorted(np.cumsum(probabilities)[:-1], uniforms())
+            counts |= zip(indices, table.T[:, rows], strict=True)
+        for i, n in sorted(counts.items()):
+            turns = np.take_along_axis(np.arange(LANES) + uniforms(), uniforms().argsort(), axis=1)
+            angle = 2 * math.pi * (turns / LANES - 0.5)
+            sine = np.sin(angle)
+            states[:, i, :LANES], states[:, i, LANES:] = n * np.cos(angle), n * sine
             peak = np.where(
                 n < 10**6, gammaln(n + 1) + n - xlogy(n, n), np.log(2 * math.pi * n + 1) / 2
             )
-            state[-1] += np.r_[peak - 2 * n * np.sin(angle / 2) ** 2, n * (np.sin(angle) - angle)]
-        return state
+            states[:, -1, :LANES] += peak - 2 * n * np.sin(angle / 2) ** 2
+            states[:, -1, LANES:] += n * (sine - angle)
+        return states
 
 
 def _makes_pairs(network: Network) -> bool:
@@ -143,9 +158,7 @@ def _makes_pairs(network: Network) -> bool:
     return bool(own) and steady and reaction_order(network) <= 1
 
 
-@kernel
-def _uniforms(stream: Stream, count: int) -> Floats:
-    drawn = np.empty(count)
-    for k in range(count):
+@kernel(_nrt=False)
+def _fill(stream: Stream, drawn: Floats) -> None:
+    for k in range(len(drawn)):
         drawn[k] = uniform(stream)
-    return drawn

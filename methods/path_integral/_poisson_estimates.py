@@ -46,8 +46,8 @@ class Estimator(ABC):
         self._known[list(known)] = list(known.values())
 
     @abstractmethod
-    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Any, float]:
-        """The sums over a run of paths with these log weights, and the work that they took."""
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Sequence[Any], float]:
+        """The sums over each run of paths with these log weights, and the work that they took."""
 
     @abstractmethod
     def estimate(self, batches: Sequence[Sequence[Any]], masses: Floats, **shared: Any) -> Estimate:
@@ -75,14 +75,17 @@ def _error(deviations: Floats) -> Floats | None:
 
 
 class _Moments(Estimator):
-    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Floats, float]:
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Sequence[Any], float]:
         # Sums about a centre of their own keep the variance of a large count.
-        weights = np.exp(logs)
-        sizes = abs(weights[:, None])
-        centre = (sizes * fields.real).sum(axis=2) / np.maximum(sizes.sum(axis=2), 1e-300)
+        weights = np.exp(logs)[:, None]
+        sizes = abs(weights)
+        centre = (sizes * fields.real).sum(axis=3) / np.maximum(sizes.sum(axis=3), 1e-300)
         gaps = fields - centre[..., None]
-        sums = [(weights[:, None] * gaps**k).sum(axis=2).real for k in range(3)]
-        return np.array([centre, *sums]), 40.0 * fields.size
+        weighted = weights * gaps
+        sums = [part.sum(axis=3).real for part in (weights, weighted, weighted * gaps)]
+        return list(
+            np.moveaxis(np.array(np.broadcast_arrays(centre, *sums)), 3, 0)
+        ), 40.0 * fields.size
 
     def estimate(self, batches: Sequence[Sequence[Any]], masses: Floats, **shared: Any) -> Estimate:
         centre, mass, first, second = np.moveaxis(np.array(batches), 2, 0)
@@ -96,8 +99,8 @@ class _Moments(Estimator):
 
 
 class _Observable(Estimator):
-    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Floats, float]:
-        problem, sums, terms = self._problem, np.zeros(len(fields)), 0
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Sequence[Any], float]:
+        problem, sums, terms = self._problem, np.zeros(logs.shape[:2]), 0
         weights = np.exp(logs)
         assert problem.observable is not None
         for row, time in enumerate(problem.times):
@@ -105,9 +108,9 @@ class _Observable(Estimator):
                 falling_form(problem.network, problem.observable, time) or {}
             ).items():
                 factors = (fields[row, i] ** n for i, n in powers)
-                sums[row] += weight * np.sum(weights[row] * math.prod(factors)).real
+                sums[row] += weight * (weights[row] * math.prod(factors)).sum(axis=1).real
                 terms += 1
-        return sums, terms * (2e4 + 30.0 * weights.shape[1])
+        return list(sums.T), terms * (2e4 + 30.0 * weights[0].size)
 
     def estimate(self, batches: Sequence[Sequence[Any]], masses: Floats, **shared: Any) -> Estimate:
         value, deviations = _ratio(np.array(batches).sum(axis=1), masses)
@@ -115,8 +118,8 @@ class _Observable(Estimator):
 
 
 class _Law(Estimator):
-    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Any, float]:
-        """For each time, the low corner of a box and the sums on it."""
+    def add_up(self, fields: Complexes, logs: Complexes) -> tuple[Sequence[Any], float]:
+        """For each run and time, the low corner of a box and the sums on it."""
         boxes, work, settings = [], 0.0, self._settings
         # A weight may underflow where its Poisson law overflows, so it takes the law's modulus.
         weights = np.exp(logs + (abs(fields) - fields.real).sum(axis=1))
@@ -125,19 +128,19 @@ class _Law(Estimator):
             ranges = [self._range(size.min(), size.max()) for size in sizes]
             states = math.prod(float(width) for _, width in ranges)
             self._require_room(states)
-            work += len(row) * (0.7 * states + sum(12 * width + 100 for _, width in ranges)) + 2e5
+            work += row.size * (0.7 * states + sum(12 * width + 100 for _, width in ranges)) + 2e5
             settings.require_work(work, "summing the Poisson laws", "ask for --quantity moments")
             # Two halves of the species, so that the sum over the paths is one matrix product.
-            halves = [row[:, None], np.ones((len(row), 1))]
+            halves = [row[..., None], np.ones((*row.shape, 1))]
             for mean, (low, width) in zip(means, ranges, strict=True):
-                side = int(halves[0].shape[1] ** 2 >= states)
-                table = _poisson_table(np.ascontiguousarray(mean), low, width)
-                halves[side] = (halves[side][:, :, None] * table[:, None]).reshape(len(row), -1)
-            lows, shape = zip(*ranges, strict=True)
-            varying = [width for width in shape if width > 1]
-            sums = (halves[0].T @ halves[1]).real.reshape(varying)
-            boxes.append((np.array(lows), np.array(shape), sums.copy()))
-        return boxes, work
+                side = int(halves[0].shape[2] ** 2 >= states)
+                table = np.zeros((*row.shape, 1, width), dtype=np.complex128)
+                _fill_poisson(mean.ravel(), low, table.reshape(-1, width))
+                halves[side] = (halves[side][..., None] * table).reshape(*row.shape, -1)
+            lows, shape = map(np.array, zip(*ranges, strict=True))
+            sums = (halves[0].swapaxes(1, 2) @ halves[1]).real.copy()
+            boxes.append([(lows, shape, of_run) for of_run in sums])
+        return list(zip(*boxes, strict=True)), work
 
     def _range(self, least: float, most: float) -> tuple[int, int]:
         self._require_room(most - least + math.sqrt(most))
@@ -179,11 +182,12 @@ class _Law(Estimator):
         return Estimate(answer, deviations, abs(law))
 
 
-@kernel
-def _poisson_table(means: Complexes, low: int, width: int) -> Complexes:
+@kernel(_nrt=False)
+def _fill_poisson(means: Complexes, low: int, table: Complexes) -> None:
     """Poisson laws of complex means over their summed modulus, by ratios from the mode."""
-    table = np.zeros((len(means), width), dtype=np.complex128)
-    for path, mean in enumerate(means):
+    width = table.shape[1]
+    for path in range(len(means)):
+        mean = means[path]
         mode = min(max(int(abs(mean)), low), low + width - 1)
         power = mode * np.log(mean) if mode else 0j
         peak = np.exp(power - complex(abs(mean), mean.imag) - math.lgamma(mode + 1))
@@ -199,4 +203,3 @@ def _poisson_table(means: Complexes, low: int, width: int) -> Complexes:
             if abs(value.real) + abs(value.imag) < 1e-100:
                 break
             table[path, count - 1 - low] = value
-    return table

@@ -8,11 +8,12 @@ import numpy as np
 
 from masterbench.arrays import Floats
 from masterbench.jit import kernel
+from masterbench.numerics.pointers import bare
+from masterbench.numerics.schedule import Schedule, factor_at
 from masterbench.numerics.streams import Stream, uniform
 
 from ._poisson_sde import FEED, LOSS, NOISE, ROWS_OF_A_PAIR, SPEED, Sde, Terms
 from ._poisson_steps import LANES, SCRATCH, WIDTH, drift_step, evaluate, noise_step
-from ._schedule import DEGREE, Schedule
 
 # A path has run away once terms that ought to damp it have raised it by this factor.
 RUNAWAY_FACTOR = 4.0
@@ -44,7 +45,7 @@ def follow(
     shortest time scale. ``runaways`` gets the time at which each path ran away. Returns the number
     of steps, which stops past ``most_steps``.
     """
-    terms, pairs, schedule = sde
+    terms, pairs, schedule = bare(sde)
     stages, rates, sizes, scratch = space
     size, edges = len(state) - 1, schedule.edges
     x, log_weight, raised = state[:size], state[size], stages[3]
@@ -104,13 +105,8 @@ def workspace(sde: Sde, size: int) -> tuple[Floats, Floats, Floats, Floats]:
 
 @_helper
 def _rates_at(schedule: Schedule, piece: int, time: float, rates: Floats) -> None:
-    start, end = schedule.edges[piece], schedule.edges[piece + 1]
-    z = 2 * (time - start) / (end - start) - 1
     for factor in range(len(rates) - 1):
-        value = 0.0
-        for k in range(DEGREE, -1, -1):
-            value = value * z + schedule.series[piece, factor, k]
-        rates[factor + 1] = value
+        rates[factor + 1] = factor_at(schedule, piece, factor, time)
 
 
 @_helper

@@ -13,11 +13,18 @@ from masterbench.model import Network
 from masterbench.model.expression import Expr
 from masterbench.model.network import Sparse
 from masterbench.model.operator import ONE
+from masterbench.numerics.polynomials import (
+    Polynomial,
+    Summand,
+    degree,
+    derivative,
+    factors_in,
+    lowered,
+)
+from masterbench.numerics.schedule import Schedule, schedule_of
 from masterbench.settings import Settings
 
-from ._action import Polynomial, Summand, degree, derivative, lowered, vertices
-from ._program import factors_in
-from ._schedule import Schedule, schedule_of
+from ._action import vertices
 
 # The table starts with blocks of one row a species, and goes on with rows for each pair (i, j).
 DRIFT, LOSS, SPEED, FEED, NOISE = range(5)

@@ -25,6 +25,7 @@ SCRATCH = _PRODUCT + 2 * WIDTH
 # Closer than this many jumps of Feller's law to a zero of the noise, a Gaussian step may cross it.
 _NEAR_ZERO = 14.0
 _helper = kernel(_nrt=False, fastmath={"contract"}, no_cpython_wrapper=True)
+_inlined = kernel(inline=True, _nrt=False, fastmath={"contract"}, no_cpython_wrapper=True)
 
 
 @_helper
@@ -49,17 +50,17 @@ def evaluate(terms: Terms, row: int, x: Floats, rates: Floats, out: Floats, s: F
             out[lane] += weight * value[lane]
 
 
-@kernel(inline=True)
+@_inlined
 def _get(row: Floats, lane: int) -> complex:
     return complex(row[lane], row[lane + LANES])
 
 
-@kernel(inline=True)
+@_inlined
 def _put(row: Floats, lane: int, value: complex) -> None:
     row[lane], row[lane + LANES] = value.real, value.imag
 
 
-@kernel(inline=True)
+@_inlined
 def _root(z: complex) -> complex:
     """One of the two square roots, in a form that vectorises."""
     large = math.sqrt(0.5 * (math.sqrt(z.real * z.real + z.imag * z.imag) + abs(z.real)))
@@ -67,7 +68,7 @@ def _root(z: complex) -> complex:
     return complex(large if z.real >= 0 else small, small if z.real >= 0 else large)
 
 
-@kernel(inline=True)
+@_inlined
 def _shift(field: complex, growth: float, width: complex) -> complex:
     """The complex shift of a Gaussian number that takes back ``growth`` of the field's modulus.
 
@@ -137,7 +138,7 @@ def noise_step(
         log_weight[lane] -= s[_COST + lane]
 
 
-@kernel(inline=True, fastmath={"contract"})
+@_inlined
 def _own_noise(s: Floats, step: float, pull: float) -> None:
     for lane in range(LANES):
         field, drawn = _get(s, _X + lane), s[_DRAWN + lane]
@@ -149,7 +150,7 @@ def _own_noise(s: Floats, step: float, pull: float) -> None:
         _put(s, _COST + lane, shift * (drawn + 0.5 * shift))
 
 
-@kernel(inline=True, fastmath={"contract"})
+@_inlined
 def _shared_noise(s: Floats, step: float, pull: float) -> None:
     """One field gets a complex Gaussian number, and the other its conjugate."""
     for lane in range(LANES):
@@ -166,7 +167,7 @@ def _shared_noise(s: Floats, step: float, pull: float) -> None:
         _put(s, _COST + lane, a * v + b * drawn)
 
 
-@kernel(inline=True, _nrt=False)
+@_inlined
 def _tilt(s: Floats, step: float) -> None:
     """Send some lanes where exp(-2 x), and so the parity of the count, has its weight.
 
@@ -180,7 +181,7 @@ def _tilt(s: Floats, step: float) -> None:
         s[_COST + lane] = -2 * (s[_X + lane] - s[_Y + lane] + variance)
 
 
-@kernel(inline=True, _nrt=False)
+@_inlined
 def _keep_real(s: Floats, step: float, stream: Stream) -> None:
     """Near a zero of real noise, take the step anew from Feller's law, which never crosses it."""
     for lane in range(LANES):

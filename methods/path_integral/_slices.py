@@ -14,10 +14,9 @@ from masterbench.jit import kernel
 from masterbench.model.expression import Expr
 from masterbench.model.operator import ONE
 from masterbench.numerics.budget import Budget
+from masterbench.numerics.schedule import schedule_of
 from masterbench.problem import Problem
 from masterbench.settings import Settings
-
-from ._schedule import schedule_of
 
 _LARGEST_DENSE = 2000
 _WORK_IN_ONE_CALL = 2e8

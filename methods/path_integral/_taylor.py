@@ -12,11 +12,9 @@ from masterbench.jit import kernel
 from masterbench.model import Network
 from masterbench.model.operator import ONE
 from masterbench.numerics.budget import Budget
+from masterbench.numerics.polynomials import Polynomial, Program, factors_in, program_of
+from masterbench.numerics.schedule import DEGREE, Schedule, piece_at, schedule_of
 from masterbench.settings import Settings
-
-from ._action import Polynomial
-from ._program import Program, factors_in, program_of
-from ._schedule import DEGREE, Schedule, schedule_of
 
 _ORDER = 20
 _LANES = 32
@@ -26,6 +24,7 @@ _SHORTEST_STEP = 1e-14
 _WORK_IN_ONE_CALL = 5e8
 _MOST_NODES_IN_CACHE = 200
 _FUSED = {"contract"}
+_helper = kernel(_nrt=False, fastmath=_FUSED, no_cpython_wrapper=True)
 
 
 class TaylorFlow:
@@ -39,7 +38,7 @@ class TaylorFlow:
         self._program = program = program_of(slopes, len(slopes), factors)
         self._schedule = schedule_of(network, factors, horizon, settings)
         self.budget = Budget(settings, "following the characteristics", "use fsp or ssa")
-        products = len(program.products) + len(factors)
+        products = len(program.left) + len(factors)
         self._step_work = _LANES * (130.0 * products + 12 * len(program.nodes) + 40 * len(slopes))
         if program.size > _MOST_NODES_IN_CACHE:
             self._step_work *= 8
@@ -88,7 +87,7 @@ def _follow(
     """Move blocks of points from ``first`` on. Returns the next point, and the steps taken."""
     start, end = span
     way, edges, size = np.sign(end - start), schedule.edges, program.variables
-    series = np.zeros((program.first_product + len(program.products), _ORDER + 1, 2, _LANES))
+    series = np.zeros((program.first_product + len(program.left), _ORDER + 1, 2, _LANES))
     series[size, 0, 0, :] = 1.0
     now, wanted, step, arrival = np.zeros((4, _LANES))
     excess, sums = np.zeros(_LANES), np.zeros((size, 3, _LANES))
@@ -103,7 +102,7 @@ def _follow(
         moving = True
         while moving and steps <= most_steps:
             for lane in range(_LANES):
-                piece = _piece(edges, now[lane], way)
+                piece = piece_at(edges, now[lane], way)
                 stop = min(end, edges[piece + 1]) if way > 0 else max(end, edges[piece])
                 near = wanted[lane] >= abs(stop - now[lane])
                 arrival[lane] = stop if near else now[lane] + way * wanted[lane]
@@ -136,20 +135,7 @@ def _follow(
     return first, steps
 
 
-@kernel(_nrt=False)
-def _piece(edges: Floats, time: float, way: float) -> int:
-    """The piece that lies ahead of ``time``."""
-    low, high = 0, len(edges) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if time > edges[middle] or (way > 0 and time == edges[middle]):
-            low = middle
-        else:
-            high = middle
-    return low
-
-
-@kernel(_nrt=False, fastmath=_FUSED)
+@_helper
 def _expand_factors(
     schedule: Schedule, piece: int, time: float, step: float, series: Any, one: int, lane: int
 ) -> None:
@@ -166,12 +152,12 @@ def _expand_factors(
             power *= step * scale
 
 
-@kernel(_nrt=False, fastmath=_FUSED)
+@_helper
 def _expand(program: Program, series: Any, step: Floats) -> None:
     """Each order of the slopes gives the next order of the variables, in units of the step."""
     for k in range(_ORDER):
-        for number in range(len(program.products)):
-            left, right = program.products[number, 0], program.products[number, 1]
+        for number in range(len(program.left)):
+            left, right = program.left[number], program.right[number]
             out = series[program.first_product + number, k]
             for lane in range(_LANES):
                 out[0, lane] = out[1, lane] = 0.0
@@ -197,7 +183,7 @@ def _expand(program: Program, series: Any, step: Floats) -> None:
                 out[1, lane] *= step[lane] * share
 
 
-@kernel(_nrt=False, fastmath=_FUSED)
+@_helper
 def _add_up(series: Any, least: Floats, sums: Any, excess: Floats) -> None:
     """Sum each series, and hold its last two terms against the accuracy wanted."""
     for lane in range(_LANES):

@@ -15,10 +15,11 @@ from masterbench.method import Method
 from masterbench.model.expression import has_time
 from masterbench.model.operator import ONE
 from masterbench.numerics.invariants import stays_poisson
+from masterbench.numerics.polynomials import Summand, degree, derivative
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
-from ._action import Summand, degree, derivative, reaction_order, why_no_shift
+from ._action import reaction_order, why_no_shift
 from ._diagram_sums import Resummed, by_order, resummed
 from ._observables import Expansion, falling_form
 

@@ -18,13 +18,14 @@ from masterbench.model.expression import Name
 from masterbench.model.values import place
 from masterbench.numerics import diffusions
 from masterbench.numerics.invariants import stays_poisson
+from masterbench.numerics.polynomials import degree
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ..matrix._drift import explodes
 from ..matrix._truncation import EXPLOSION
 from . import _poisson_average as poisson
-from ._action import degree, most_legs, reaction_order
+from ._action import most_legs, reaction_order
 from ._observables import falling_form
 from ._poisson_ensemble import Ensemble
 

@@ -7,17 +7,26 @@ with the flow matrix [[A, B], [C, D]] its solution is R -> (A R + B) (C R + D)^-
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from masterbench.arrays import Floats
+from masterbench.arrays import Bools, Floats
 from masterbench.jit import kernel
 
-from ._shooting import System, unit
+from ._shooting import units_at
+
+_helper = kernel(_nrt=False, no_cpython_wrapper=True)
 
 
-@kernel(_nrt=False)
+class Start(NamedTuple):
+    """The fixed count and the Poisson mean of each species."""
+
+    fixed: Floats
+    poisson: Floats
+
+
+@_helper
 def _invert(matrix: Floats, inverse: Floats) -> float:
     """Gauss-Jordan elimination, which uses up ``matrix``. Gives the determinant."""
     d, determinant = len(matrix), 1.0
@@ -42,10 +51,10 @@ def _invert(matrix: Floats, inverse: Floats) -> float:
     return determinant
 
 
-@kernel(_nrt=False)
-def _start(system: System, empty: Any, i: int, v: float) -> tuple[float, float]:
+@_helper
+def _allowed(start: Start, empty: Bools, i: int, v: float) -> tuple[float, float]:
     """The position that the start allows at the momentum v, and its derivative."""
-    fixed, mean = system.fixed[i], system.poisson[i]
+    fixed, mean = start.fixed[i], start.poisson[i]
     if empty[i]:
         return (mean + fixed / v, -fixed / v**2) if fixed else (mean, 0.0)
     return (fixed + mean * math.exp(v), mean * math.exp(v)) if mean else (fixed, 0.0)
@@ -53,12 +62,12 @@ def _start(system: System, empty: Any, i: int, v: float) -> tuple[float, float]:
 
 @kernel
 def sweep(
-    system: System, empty: Any, counted: Any, goal: Floats, nodes: Floats, ends: Floats
-) -> tuple[Floats, float, float, float, Floats]:
+    start: Start, empty: Bools, counted: Bools, goal: Floats, nodes: Floats, ends: Floats
+) -> tuple[Floats, float, float, float, bool, Floats]:
     """Newton's step to the path that ends at ``goal``: in u where ``counted``, and else in v.
 
     Gives the new nodes, the size of the step, the logarithm and the sign of det dv(end)/dv(0),
-    and R at the end.
+    whether the path is short of a caustic, and R at the end.
     """
     d, segments = len(empty), len(ends)
     # Each R has one more column: the du that the gaps between the segments cause at dv = 0.
@@ -66,7 +75,7 @@ def sweep(
     image, offsets, square = np.empty((2 * d, d + 1)), np.empty((segments, d)), np.empty((d, d))
     log_jacobian, sign = 0.0, 1.0
     for i in range(d):
-        riccati[0, i, i] = _start(system, empty, i, nodes[0, d + i])[1]
+        riccati[0, i, i] = _allowed(start, empty, i, nodes[0, d + i])[1]
     for s in range(segments):
         for i in range(2 * d):
             row = 2 * d + 2 + 2 * d * i
@@ -93,7 +102,8 @@ def sweep(
         right[i] = goal[i] - reached
         for j in range(d):
             square[i, j] = riccati[-1, i, j] if counted[i] else 1.0 * (i == j)
-    _invert(square, inverses[-1])
+    # The Jacobian of the end by the start changes its sign at a caustic.
+    before_caustic = sign * _invert(square, inverses[-1]) > 0
     moved, size = nodes.copy(), 0.0
     for s in range(segments, -1, -1):
         for i in range(d):
@@ -106,20 +116,21 @@ def sweep(
                 du += riccati[s, i, j] * dv[j]
             moved[s, i] += du
             moved[s, d + i] += dv[i]
-            change = abs(du) / unit(nodes[s], empty, i) + abs(dv[i]) / unit(nodes[s], empty, d + i)
+            of_u, of_v = units_at(nodes[s, i], nodes[s, d + i], empty[i])
+            change = abs(du) / of_u + abs(dv[i]) / of_v
             size = max(size, change) if math.isfinite(change) else math.inf
             right[i] = dv[i] - offsets[s - 1, i]
     for i in range(d):
-        moved[0, i] = _start(system, empty, i, moved[0, d + i])[0]
-    return moved, size, log_jacobian, sign, riccati[-1].copy()
+        moved[0, i] = _allowed(start, empty, i, moved[0, d + i])[0]
+    return moved, size, log_jacobian, sign, before_caustic, riccati[-1].copy()
 
 
-@kernel
-def exponent(system: System, empty: Any, state: Floats, nodes: Floats, ends: Floats) -> float:
+@kernel(_nrt=False)
+def exponent(start: Start, empty: Bools, state: Floats, nodes: Floats, ends: Floats) -> float:
     """ln g(q) - n ln q. The gaps that remain are counted in, so they err in second order only."""
     d, total = len(empty), 0.0
     for i in range(d):
-        u, v, fixed, mean = nodes[0, i], nodes[0, d + i], system.fixed[i], system.poisson[i]
+        u, v, fixed, mean = nodes[0, i], nodes[0, d + i], start.fixed[i], start.poisson[i]
         if empty[i]:
             total += (fixed * math.log(v) if fixed else 0.0) + mean * (v - 1)
             total -= nodes[-1, i] * nodes[-1, d + i]

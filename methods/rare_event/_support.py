@@ -96,7 +96,7 @@ class Support:
         beside = (tuple(map(int.__add__, state, step)) for step in self._steps)
         return list(filter(self._holds, beside))
 
-    def coordinates(self, state: State, first: Sequence[bool]) -> tuple[Ints, float]:
+    def coordinates(self, state: State, first: Sequence[bool]) -> tuple[tuple[int, ...], float]:
         """Species whose counts fix the state, and the volume of a lattice cell in them.
 
         The ``first`` are preferred, and then the smallest counts, with tallies ahead.
@@ -106,12 +106,12 @@ class Support:
         )
         return self._independent(tuple(order))
 
-    def _first_independent(self, order: tuple[int, ...]) -> tuple[Ints, float]:
+    def _first_independent(self, order: tuple[int, ...]) -> tuple[tuple[int, ...], float]:
         chosen: list[int] = []
         for index in order:
             if np.linalg.matrix_rank(self.basis[:, [*chosen, index]]) > len(chosen):
                 chosen.append(index)
-        return np.array(chosen), round(abs(np.linalg.det(self.basis[:, chosen])))
+        return tuple(chosen), round(abs(np.linalg.det(self.basis[:, chosen])))
 
     def _holds(self, state: State) -> bool:
         return all(map(int.__ge__, state, self._lowest)) and all(

@@ -6,7 +6,6 @@ import heapq
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -14,19 +13,18 @@ from masterbench.arrays import Floats
 from masterbench.errors import InputError, SolveError
 from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
-from masterbench.model.expression import Number, product
 from masterbench.model.initial import poisson_window
 from masterbench.model.structure import Term
 from masterbench.model.timeline import partition
 from masterbench.numerics.budget import Budget
-from masterbench.numerics.invariants import fixed_counts
 from masterbench.settings import Settings
 
-from ._continuation import Path, Paths, Saddle
+from ._continuation import COARSEST, FINEST, Path, Paths, Saddle
 from ._lost import name_states
 from ._support import State
 
 _MARGIN = math.log(100)  # for the error of the estimate that decides where to stop
+_RARE = math.log(COARSEST / FINEST)  # below the likeliest state
 _DEEPEST = math.log(1e-300)
 _START_TAIL = 1e-32
 _SPARE_WORK, _SPARE_SHARE = 1.5e9, 0.01
@@ -60,10 +58,10 @@ class Survey:
         terms = _live_terms(network, edges) if time else []
         if not terms:
             return None
-        paths = Paths(network, terms, edges, self._budget.spend)
+        paths = Paths(network, terms, edges, self._budget)
         with np.errstate(all="ignore"):
             found = self._explore(paths)
-        jumps, index = paths.support.fewest_mixing_jumps(paths.firings(), len(network.names))
+        jumps, index = paths.support.fewest_mixing_jumps(paths.firings, len(network.names))
         if jumps < _ENOUGH_MIXING:
             self.combs.append(f"{network.names[index]} at t = {time:g}")
         return {
@@ -80,7 +78,7 @@ class Survey:
         if not terms:
             raise InputError(f"no reaction can fire before t = {time:g}, so there is no path")
         ends = time * (1 - np.cos(np.linspace(0, np.pi, _TRACED_POINTS))) / 2
-        paths = Paths(network, terms, np.union1d(edges, ends[1:-1]), self._budget.spend)
+        paths = Paths(network, terms, np.union1d(edges, ends[1:-1]), self._budget)
         named = name_states(network, np.array([counts]))
         if (state := paths.support.with_tallies(counts)) is None:
             raise InputError(f"{named} cannot be reached from the start")
@@ -98,11 +96,11 @@ class Survey:
         frontier: list[tuple[float, State, Path]] = []
         tries = Counter[State]()
 
-        def visit(state: State, origin: Path) -> None:
+        def visit(state: State, origin: Path, accuracy: float = FINEST) -> None:
             if found.get(state) is None and tries[state] < _TRIES:
                 tries[state] += 1
                 self._budget.spend(_STATE_WORK)
-                path, found[state] = paths.to(state, origin) or (None, None)
+                path, found[state] = paths.to(state, origin, accuracy) or (None, None)
                 if path is not None and (saddle := found[state]) is not None:
                     heapq.heappush(frontier, (-saddle.gaussian - saddle.fluctuation, state, path))
 
@@ -111,6 +109,7 @@ class Survey:
                 visit(state, paths.typical)
         expected, largest = self._expected_states(paths), self._largest_start()
         self._require_room(expected)
+        peak = -frontier[0][0] if frontier else 0.0
         while frontier:
             depth, state, path = heapq.heappop(frontier)
             if -depth < self._needed:
@@ -123,8 +122,10 @@ class Survey:
                 if len(found) > 50:
                     remaining = (self._budget.spent - begun) * (expected / len(found) - 1)
                     self._budget.expect(remaining / 2)
+            # Without a floor, a rare state counts only by its share of the total variation.
+            rare = self._settings.floor is None and peak + depth > _RARE
             for neighbour in support.neighbours(state):
-                visit(neighbour, path)
+                visit(neighbour, path, COARSEST if rare else FINEST)
         return found
 
     def _expected_states(self, paths: Paths) -> float:
@@ -133,7 +134,7 @@ class Survey:
         variances = np.linalg.eigvalsh(inverse.T @ paths.covariance() @ inverse)
         # Near an unstable point the linear variance runs away, and the true one does not.
         size = 1 + np.abs(paths.typical.nodes[-1]).max()
-        variances = variances.clip(0, size**2 + paths.firings().sum())
+        variances = variances.clip(0, size**2 + paths.firings.sum())
         # A small count has a longer tail than a normal law, and half of each axis may be negative.
         axes = np.sqrt(-2 * self._needed * variances) - self._needed / 8 * (variances > 0.01)
         return float(math.pi ** (rank / 2) / math.gamma(rank / 2 + 1) * (axes / 2).prod())
@@ -173,13 +174,4 @@ def _live_terms(network: Network, edges: Floats) -> list[Term]:
         waiting = [term for term in waiting if term not in ready]
         for index, step in itertools.chain.from_iterable(term.change for term in ready):
             most[index] = np.inf if step > 0 else most[index]
-    return [_with_counts(term, fixed_counts(network)) for term in live]
-
-
-def _with_counts(term: Term, fixed: Mapping[int, int]) -> Term:
-    """Put in the fixed counts, whose falling factorials a path would only approximate."""
-    ways = math.prod(fixed[i] - k for i, order in term.orders if i in fixed for k in range(order))
-    return term._replace(
-        coefficient=product(Number(float(ways)), term.coefficient),
-        orders=tuple(pair for pair in term.orders if pair[0] not in fixed),
-    )
+    return live

@@ -115,6 +115,16 @@ def test_a_poisson_law_is_exact_with_rates_that_switch():
     assert stats.poisson.pmf(counts.max(), 49) < 1e-40
 
 
+def test_small_counts_get_no_warning_where_the_law_stays_poisson():
+    reactions = [Reaction("2 E + A -> 2 E", 0.1), Reaction("0 -> A", 0.3)]
+    network = Network({"A": Poisson(1.5), "E": 3}, reactions)
+    law = answer_with(BACKWARD, problem := pose(network, times=1))
+    exact = stats.poisson.pmf(law.states[:, 0], 0.5 + math.exp(-0.6))
+    assert law.probabilities[0] == pytest.approx(exact, rel=1e-5, abs=1e-9)
+    assert (law.limit, law.warnings) == (None, ())
+    assert answer_with(FORWARD, problem).limit == "few"
+
+
 def test_a_fixed_start_keeps_its_parity_and_its_own_state():
     network = Network({"A": 61}, [Reaction("2 A -> 0", 0.01)])
     logs = logs_of(BACKWARD, network, 0.5)

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 
 from masterbench.arrays import Floats
 from masterbench.errors import InputError
+from masterbench.jit import kernel
 from masterbench.model import Network
 from masterbench.model.evaluation import evaluate
 from masterbench.model.expression import Expr
@@ -50,6 +51,28 @@ class Schedule(NamedTuple):
         first, last = np.searchsorted(self.edges, start, "right"), np.searchsorted(self.edges, end)
         cuts = [start, *self.edges[first:last].tolist(), end] if start < end else []
         return [(int(first) - 1 + n, a, b) for n, (a, b) in enumerate(pairwise(cuts))]
+
+
+@kernel(_nrt=False, no_cpython_wrapper=True)
+def piece_at(edges: Floats, time: float, way: float) -> int:
+    """The piece that lies ahead of ``time``, which runs forwards if ``way`` is positive."""
+    low, high = 0, len(edges) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if time > edges[middle] or (way > 0 and time == edges[middle]):
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@kernel(_nrt=False, no_cpython_wrapper=True)
+def factor_at(schedule: Schedule, piece: int, factor: int, time: float) -> float:
+    start, end = schedule.edges[piece], schedule.edges[piece + 1]
+    z, value = 2 * (time - start) / (end - start) - 1, 0.0
+    for k in range(DEGREE, -1, -1):
+        value = value * z + schedule.series[piece, factor, k]
+    return value
 
 
 def schedule_of(

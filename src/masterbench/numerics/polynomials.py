@@ -1,4 +1,4 @@
-"""Polynomials as lists of products and sums, so that one compiled kernel serves every model."""
+"""Polynomials, and their form as lists of products and sums, which one kernel can evaluate."""
 
 from __future__ import annotations
 
@@ -10,28 +10,56 @@ import numpy as np
 from masterbench.arrays import Floats, Ints
 from masterbench.jit import kernel
 from masterbench.model.expression import Expr
+from masterbench.model.network import Sparse
 from masterbench.model.operator import ONE
 
-from ._action import Polynomial
+
+class Summand(NamedTuple):
+    """``weight * factor(t) * x^powers``, one term of a polynomial in the fields."""
+
+    weight: float
+    factor: Expr
+    powers: Sparse
+
+
+Polynomial = list[Summand]
+
+
+def degree(powers: Sparse) -> int:
+    return sum(power for _, power in powers)
+
+
+def lowered(powers: Sparse, index: int) -> Sparse:
+    """The monomial with one factor of ``index`` less."""
+    return tuple((i, n - (i == index)) for i, n in powers if (i, n) != (index, 1))
+
+
+def derivative(polynomial: Polynomial, index: int) -> Polynomial:
+    return [
+        Summand(weight * power, factor, lowered(powers, index))
+        for weight, factor, powers in polynomial
+        if (power := dict(powers).get(index))
+    ]
 
 
 class Program(NamedTuple):
     """The nodes are the variables, the number 1, the factors of time, and then the products.
 
-    Product k multiplies the two nodes ``products[k]``. Polynomial r is the sum of
+    Product k multiplies the nodes ``left[k]`` and ``right[k]``. Polynomial r is the sum of
     ``weights[j] * node[nodes[j]]`` over j from ``rows[r]`` to ``rows[r + 1]``.
     """
 
     variables: int
     first_product: int
-    products: Ints
+    left: Ints
+    right: Ints
     rows: Ints
     nodes: Ints
     weights: Floats
 
     @property
     def size(self) -> int:
-        return self.first_product + len(self.products)
+        return self.first_product + len(self.left)
 
 
 def factors_in(polynomials: Iterable[Polynomial]) -> list[Expr]:
@@ -71,7 +99,8 @@ def program_of(
     return Program(
         variables,
         first_product,
-        np.array(list(products), dtype=np.int64).reshape(-1, 2),
+        np.array([left for left, _ in products], dtype=np.int64),
+        np.array([right for _, right in products], dtype=np.int64),
         np.cumsum([0, *map(len, polynomials)], dtype=np.int64),
         np.array(nodes, dtype=np.int64),
         np.array(weights, dtype=np.float64),
@@ -82,9 +111,8 @@ def program_of(
 def run(program: Program, nodes: Floats, out: Floats) -> None:
     """Evaluate at one real point. ``nodes`` comes with the variables and the factors filled in."""
     nodes[program.variables] = 1.0
-    for k in range(len(program.products)):
-        left, right = program.products[k, 0], program.products[k, 1]
-        nodes[program.first_product + k] = nodes[left] * nodes[right]
+    for k in range(len(program.left)):
+        nodes[program.first_product + k] = nodes[program.left[k]] * nodes[program.right[k]]
     for row in range(len(program.rows) - 1):
         total = 0.0
         for j in range(program.rows[row], program.rows[row + 1]):
