@@ -212,6 +212,21 @@ def test_a_spread_that_floats_cannot_resolve_is_warned_of(method, start, limit):
     assert solve(method, model, "distribution", samples=200).limit == limit
 
 
+@pytest.mark.parametrize(
+    ("pulse", "decay", "mean"),
+    [
+        ("2e11 * (abs(t - 3) < 1e-9)", 0, 400),
+        ("1e7 * exp(-(1e4 * (t - 3))^2)", 0.1, 1e3 * math.sqrt(math.pi) * math.exp(-0.7)),
+    ],
+)
+def test_the_steps_grow_again_after_a_narrow_pulse(pulse, decay, mean):
+    model = Network({"A": 0}, [Reaction("0 -> A", pulse), Reaction("A -> 0", decay)])
+    answer = answer_with(
+        "langevin", pose(model, "moments", 10), Settings(samples=500, max_work=2e8)
+    )
+    assert abs(answer.mean[0, 0] - mean) < 4 * answer.mean_error[0, 0]
+
+
 def test_paths_that_outlive_the_pilot_stay_stable():
     model = Network({"A": Poisson(0.8)}, [Reaction("2 A -> 0", 3)])
     assert 0 < solve("langevin", model, times=[4]).mean[0, 0] < 0.8

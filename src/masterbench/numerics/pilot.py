@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +45,15 @@ class Survey:
     most: Floats
 
 
+class _Attempt(NamedTuple):
+    """The paths after a step; ``error`` is at most 1 if the step is short enough."""
+
+    paths: Floats
+    summary: Floats
+    error: float
+    moving: bool
+
+
 def survey(
     sde: Sde,
     starts: Starts,
@@ -62,13 +72,32 @@ def survey(
     size, horizon = len(sde.variables), times[-1]
     pieces = partition(formulas, horizon)
     marks = np.unique([*pieces, *times])
-    cap = _STEPS_A_PIECE if any(map(has_time, formulas)) else 1
+    timed = any(map(has_time, formulas))
+    cap = _STEPS_A_PIECE if timed else 1
     longest = np.minimum(np.diff(pieces) / cap, horizon / _FEWEST_STEPS)
     streams, registers = open_streams(_SEED, 0, _PATHS), sde.tape.registers(_PATHS)
     scratch, state = np.empty((len(sde.tape.outputs) + 1, _PATHS)), registers[1 : size + 1]
     state[:] = starts(0, streams)
     effects = _effects(sde)
+
+    def attempt(begin: Floats, summary: Floats, now: float, taken: float) -> _Attempt:
+        """Step the paths ``begin``, which have this ``summary``."""
+        state[:] = begin
+        step(sde.layout, registers, scratch, streams, now, taken)
+        with np.errstate(all="ignore"):
+            change = effects @ (registers[sde.tape.outputs] - scratch[:-1]) * taken
+            row, moves = _summary(state), state - begin
+            noise = np.sqrt(abs(effects @ scratch[:-1])[size:].sum(axis=1) * taken / _PATHS)
+            scale = _scale(summary, row, noise) + sde.resolution
+            # However little a step matters, one that is unstable blows up.
+            pace = _size(change[:size]) / (_size(moves) + scale / 1000)
+            error = max(_bias(change, scale) / accuracy, (pace.max() / _FASTEST_PACE) ** 2)
+            moving = (abs(moves) > scale[:, None] / 300).any(axis=0).sum() >= _PATHS / 8
+        return _Attempt(state.copy(), row, error, moving)
+
     edges, rows, length, tries, proven = [0.0], [_summary(state)], math.inf, 0, 0.0
+    paths = state.copy()
+    last_moving = paths, rows[0]
     for mark in marks[1:]:
         limit = longest[np.searchsorted(pieces, mark) - 1]
         while (now := edges[-1]) < mark and tries < most_steps:
@@ -76,27 +105,21 @@ def survey(
             left = mark - now
             length = min(length, limit)
             taken = left / math.ceil(left / length) if left < 100 * length else length
-            before = state.copy()
-            step(sde.layout, registers, scratch, streams, now, taken)
-            with np.errstate(all="ignore"):
-                change = effects @ (registers[sde.tape.outputs] - scratch[:-1]) * taken
-                row = _summary(state)
-                noise = np.sqrt(abs(effects @ scratch[:-1])[size:].sum(axis=1) * taken / _PATHS)
-                scale = _scale(rows[-1], row, noise) + sde.resolution
-                # However little a step matters, one that is unstable blows up.
-                pace = _size(change[:size]) / (_size(state - before) + scale / 1000)
-                error = max(_bias(change, scale) / accuracy, (pace.max() / _FASTEST_PACE) ** 2)
+            after, row, error, moving = attempt(paths, rows[-1], now, taken)
             if error <= 1:
                 edges.append(mark if taken == left else now + taken)
-                rows.append(row)
                 length = max(length * (error < 0.1), taken * min(3, 0.8 / (error + 1e-9) ** 0.5))
                 # Once most of these paths have come to rest, a larger ensemble has some that move.
-                if (abs(state - before) > scale[:, None] / 300).any(axis=0).sum() >= _PATHS / 8:
-                    proven = max(proven, taken)
+                if moving:
+                    proven, last_moving = max(proven, taken), (paths, rows[-1])
                 elif proven:
+                    # The rates may have fallen since, as after a pulse. Such paths would show it.
+                    if timed and taken > proven and attempt(*last_moving, now, taken).error <= 1:
+                        proven = taken
                     length = min(length, 1.5 * proven)
+                paths = after
+                rows.append(row)
             else:
-                state[:] = before
                 length = taken * (max(0.1, 0.7 / error**0.5) if error < math.inf else 0.1)
             if give_up and tries % 4096 == 0 and _hopeless(edges, horizon, most_steps):
                 most_steps = 0
