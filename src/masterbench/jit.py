@@ -114,7 +114,11 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
         context.refresh()
         if (payload := load(self._path(signature, context.codegen()))) is None:
             return None
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        try:
+            parts = pickle.loads(payload)
+        except (ImportError, AttributeError):  # it names a type that has since moved
+            return None
+        return compiler.CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals and not result.lifted:

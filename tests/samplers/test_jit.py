@@ -51,6 +51,18 @@ def test_the_cache_serves_racing_processes_and_sees_a_change_in_another_file(lau
     assert output(launch()) == ["16", "0"]
 
 
+def test_an_entry_that_names_a_missing_module_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTERBENCH_CACHE_DIR", str(tmp_path))
+
+    def double(x):
+        return 2 * x
+
+    assert jit.kernel(double)(2) == 4
+    (entry,) = (tmp_path / "kernels").iterdir()
+    jit.store(entry, b"cgone_module\nGone\n.")
+    assert jit.kernel(double)(3) == 6
+
+
 def test_a_kernel_runs_with_no_writable_cache(launch, tmp_path):
     assert output(launch(cache=tmp_path / "caller.py" / "cache")) == ["11", "0"]
 
