@@ -29,6 +29,9 @@ from .verdict import Verdict
 
 Rung = Callable[[float | None], tuple[Question, Reference]]
 
+# A sweep solves up to eight times over, so a slow method gets fewer points.
+_MOST_WORK_IN_A_SWEEP = 1e9
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -190,12 +193,13 @@ class _Examination:
             changes = [{"tol": tol} for tol in self.profile.sweep_tols if tol != self.settings.tol]
         elif isinstance(self.claim, Unbiased):
             changes = [{"samples": self.settings.samples // 10}]
+        work = min(self.settings.max_work, _MOST_WORK_IN_A_SWEEP)
         for change in changes:
-            self.note("sweep", trial := self.solve(**change))
+            self.note("sweep", trial := self.solve(max_work=work, **change))
             yield self.judge(trial)
         if changes and self.question.ladder is not None:
             for size in self.question.ladder.sizes:
-                self.note("size", trial := self.solve(size), size)
+                self.note("size", trial := self.solve(size, max_work=work), size)
                 yield self.judge(trial)
 
     def note(self, kind: str, trial: Trial, x: float = math.nan, metric: str = "error") -> None:
