@@ -11,9 +11,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from operator import mul
 
-from flint import arb, arb_poly
+from flint import arb, arb_poly, ctx
 
 Entry = tuple[int, int, arb]  # row, column, value
 
@@ -109,15 +110,12 @@ class Shifted(Basis):
 
     def expand(self, law: Sequence[arb]) -> list[arb]:
         series = arb_poly(list(law))(arb_poly([self.point, 1]))
-        return self._padded(series * self._exponential(-self.mean))
+        return self._padded(series * _exponential(-self.mean, self.size, ctx.prec))
 
     def invert(self, coefficients: Sequence[arb]) -> list[arb]:
         series = arb_poly(list(coefficients))(arb_poly([-self.point, 1]))
         scale = (-arb(self.mean) * self.point).exp()
-        return self._padded(series * self._exponential(self.mean) * scale)
-
-    def _exponential(self, rate: float) -> arb_poly:
-        return arb_poly(running_product(arb(rate) / k for k in range(1, self.size * (rate != 0))))
+        return self._padded(series * _exponential(self.mean, self.size, ctx.prec) * scale)
 
     def _normal_form(self, created: int, taken: int) -> Iterator[tuple[int, int, arb]]:
         for i, j in itertools.product(range(created + 1), range(taken + 1)):
@@ -150,9 +148,7 @@ class Hermite(Basis):
     def _blurred(self, values: Sequence[arb], variance: float) -> list[arb]:
         """exp(variance / 2 d^2/du^2) of a polynomial, as one product of series."""
         size = len(values)
-        factorials = running_product(map(arb, range(1, size)))
-        halves = running_product(arb(variance) / k for k in range(2, size, 2))
-        kernel = arb_poly([value for half in halves for value in (half, 0)])
+        factorials, kernel = _gaussian(variance, size, ctx.prec)
         blurred = (arb_poly(list(map(mul, values, factorials))[::-1]) * kernel).coeffs()[:size]
         blurred = (blurred + [arb(0)] * (size - len(blurred)))[::-1]
         return self._padded(arb_poly([b / f for b, f in zip(blurred, factorials, strict=True)]))
@@ -194,9 +190,22 @@ class Fixed(Basis):
         return False
 
 
+@lru_cache(maxsize=16)
+def _exponential(rate: float, size: int, _precision: int) -> arb_poly:
+    return arb_poly(_running_product(arb(rate) / k for k in range(1, size * (rate != 0))))
+
+
+@lru_cache(maxsize=16)
+def _gaussian(variance: float, size: int, _precision: int) -> tuple[list[arb], arb_poly]:
+    """The factorials, and the series of exp(variance u^2 / 2)."""
+    halves = _running_product(arb(variance) / k for k in range(2, size, 2))
+    series = arb_poly([value for half in halves for value in (half, 0)])
+    return _running_product(map(arb, range(1, size))), series
+
+
 def unit(index: int) -> list[arb]:
     return [arb(0)] * index + [arb(1)]
 
 
-def running_product(ratios: Iterator[arb]) -> list[arb]:
+def _running_product(ratios: Iterator[arb]) -> list[arb]:
     return list(itertools.accumulate(ratios, mul, initial=arb(1)))

@@ -172,7 +172,7 @@ class Flow:
             roomy = _limbs.with_room(vector, self.point, spare)
             if BITS * (roomy.shape[1] - spare - self.point - 2) > self._spare:
                 break
-            work = _limbs.work_of_a_term(len(self._matrix.runs), roomy.shape, step.mix[0].size)
+            work = _limbs.work_of_a_term(len(self._matrix.places), roomy.shape, step.mix[0].size)
             self.budget.spend(work * len(step.weights))
             if (result := _limbs.advance(self._matrix, step, roomy)) is not None:
                 return result

@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from masterbench.arrays import Floats, Ints
+from masterbench.arrays import Ints
 from masterbench.jit import kernel
+from masterbench.numerics.pointers import bare
 
+from ._lanes import LANES, is_zero, load, multiply_add, save, split, zeros
 from ._steps import Step
 
 BITS = 28
@@ -27,6 +29,8 @@ _RUNS_PER_CARRY = 64  # 512 products of two digits would overflow 63 bits
 Digits = NDArray[np.int32]
 Objects = NDArray[Any]
 Run = tuple[np.int32, np.int32, np.int32, np.int32]
+_helper = kernel(_nrt=False, no_cpython_wrapper=True)
+_inlined = kernel(inline=True, _nrt=False, no_cpython_wrapper=True)
 
 
 class Entries(NamedTuple):
@@ -48,9 +52,10 @@ class Matrix(NamedTuple):
 
 def to_digits(numbers: Objects) -> Digits:
     """One row of digits for each integer, with a spare 0 on top."""
-    pairs = max((abs(n).bit_length() for n in numbers.flat), default=0) // (2 * BITS) + 2
+    listed = numbers.ravel().tolist()
+    pairs = max(map(int.bit_length, listed), default=0) // (2 * BITS) + 2
     bias = _HALF * ((1 << 2 * BITS * pairs) - 1) // ((1 << BITS) - 1)
-    packed = b"".join((n + bias).to_bytes(7 * pairs, "little") for n in numbers.flat)
+    packed = b"".join([(n + bias).to_bytes(7 * pairs, "little") for n in listed])
     words = np.zeros((numbers.size, pairs, 8), dtype=np.uint8)
     words[:, :, :7] = np.frombuffer(packed, dtype=np.uint8).reshape(-1, pairs, 7)
     both = words.view("<i8")
@@ -94,122 +99,178 @@ def to_matrix(blocks: Sequence[Entries], size: int, point: int) -> Matrix:
     )
     entry, run = np.nonzero(runs.any(axis=2))
     starts = np.searchsorted(keys[entry] // width, np.arange(size + 1))
-    return Matrix(starts, keys[entry] % width, lowest[entry] + _RUN * run - point, runs[entry, run])
+    places = lowest[entry] + _RUN * run - point
+    return Matrix(starts, keys[entry] % width, places, runs[entry, run].ravel())
 
 
 def work_of_a_term(runs: float, shape: Sequence[int], scalars: int = 1) -> float:
     size, limbs, columns = shape
-    carries = size * (1 if scalars == 1 else 2) * (30 + 2.5 * limbs * columns)
-    return (runs + (scalars + 0.5) * size) * (22 + 0.8 * limbs * columns) + carries
+    digits = limbs * _padded(columns)
+    carries = size * (1 if scalars == 1 else 2) * (15 + digits * (1.2 if columns == 1 else 0.4))
+    return (runs + (scalars + 0.5) * size) * (5 + 0.35 * digits) + carries
+
+
+class _Store(NamedTuple):
+    """Rows of ``length`` digits in ``numbers``, each ``stride`` after the last, between zeros.
+
+    The zeros spare a product the tests at its ends. ``sums`` has a row for each entry of the
+    result, and one more to add up in.
+    """
+
+    numbers: Digits
+    sums: Ints
+    columns: int
+    length: int
+    stride: int
 
 
 def advance(matrix: Matrix, step: Step, vector: Digits) -> Digits | None:
     """One repeat of the step, or None if a number outgrew its digits."""
-    margin = _RUN - 1  # zeros on both sides spare a product the tests at its ends
-    size, limbs, columns = vector.shape
-    recent = np.zeros((step.mix.shape[2] + 1, size, limbs + 2 * margin, columns), dtype=np.int32)
-    recent[0, :, margin:-margin] = vector
-    result = np.zeros_like(recent[0])
-    flat = recent.reshape(len(recent), size, -1), result.reshape(size, -1)
-    fits = _advance(*matrix, step.keep, step.mix, step.weights, columns, *flat)
-    return result[:, margin:-margin] if fits else None
+    (size, limbs, given), (_, factors, width) = vector.shape, step.mix.shape
+    columns = _padded(given)
+    length = limbs * columns
+    stride = _padded(length + (_RUN - 1) * columns) + LANES
+    # After a row of zeros come the result, the sum for each factor, and the latest terms.
+    numbers = np.zeros((2 + size * (factors + width + 2), stride), dtype=np.int32)
+    rows = numbers[:, :length].reshape(len(numbers), limbs, columns)[1:, :, :given]
+    rows[size * (1 + factors) :][:size] = vector
+    sums = np.zeros((size + 1) * stride, dtype=np.int64)
+    store = _Store(numbers.ravel(), sums, columns, length, stride)
+    plain = factors * width == 1 and bool((abs(step.mix - 1) < 1e-15).all())
+    fits = _advance(matrix, _scalars(step, size), store, factors, width, plain)
+    return rows[:size] if fits else None
 
 
-@kernel(inline=True, _nrt=False)
-def _add(total: Ints, run: Run, number: Digits, place: int, columns: int) -> None:
-    """Add a run of digits times a number. What passes the top cancels, if the sum fits."""
-    shift, step = place * columns, np.uint64(columns)
-    first, source = np.uint64(max(shift, 0)), np.uint64(max(-shift, 0))
-    count = len(total) - max(shift, -shift - (_RUN - 1) * columns, 0)
-    a, b, c, d = np.int64(run[0]), np.int64(run[1]), np.int64(run[2]), np.int64(run[3])
-    for i in range(np.uint64(max(count, 0))):
-        at = source + i
-        low = d * np.int64(number[at]) + c * np.int64(number[at + step])
-        at += step + step
-        total[first + i] += low + b * np.int64(number[at]) + a * np.int64(number[at + step])
+def _padded(count: int) -> int:
+    """One stays one, and more fill whole lanes."""
+    return -(-count // LANES) * LANES if count > 1 else 1
 
 
-@kernel(inline=True, _nrt=False)
-def _run_of(scalar: float) -> Run:
-    """The digits of a scalar at the places -3 to 0."""
-    d = np.rint(scalar)
-    rest = (scalar - d) * _RADIX
-    c = np.rint(rest)
-    last = (rest - c) * _RADIX
-    b = np.rint(last)
-    return np.int32(np.rint((last - b) * _RADIX)), np.int32(b), np.int32(c), np.int32(d)
+def _scalars(step: Step, size: int) -> Matrix:
+    """For each term a row with its weight, one with its ``keep``, and one for each factor."""
+    terms, factors, width = step.mix.shape
+    values = np.zeros((terms + 1, 2 + factors, width))
+    values[:, 0, 0], values[:-1, 1, 0], values[:-1, 2:] = step.weights, step.keep, step.mix
+    term, _, back = found = np.nonzero(abs(values) > _RADIX**-3 / 2)
+    rest, runs = values[found], np.empty((len(term), _RUN), dtype=np.int32)
+    for place in reversed(range(_RUN)):
+        runs[:, place] = digit = np.rint(rest)
+        rest = (rest - digit) * _RADIX
+    starts = np.searchsorted(term * (2 + factors) + found[1], np.arange(values[..., 0].size + 1))
+    sources = (term - back) % (width + 1) * size
+    return Matrix(starts, sources, np.full(len(term), 1 - _RUN), runs.ravel())
 
 
-@kernel(inline=True, _nrt=False)
-def _carry(total: Ints, columns: int, number: Digits) -> bool:
-    """Move ``total`` into ``number`` as proper digits; True if the top digits are 0."""
-    step, margin = np.uint64(columns), np.uint64((_RUN - 1) * columns)
-    excess = 0
-    for column in range(step):
-        carried, at = 0, np.uint64(column)
-        while at < np.uint64(len(total)):
-            value = total[at] + carried
+@_inlined
+def _digits(matrix: Matrix, run: int) -> Run:
+    runs, at = matrix.runs, _RUN * run
+    return runs[at], runs[at + 1], runs[at + 2], runs[at + 3]
+
+
+@_inlined
+def _plus_run(lanes: Any, run: Run, numbers: Digits, at: int, columns: int) -> Any:
+    lanes = multiply_add(lanes, run[0], load(numbers, at))
+    lanes = multiply_add(lanes, run[1], load(numbers, at - columns))
+    lanes = multiply_add(lanes, run[2], load(numbers, at - 2 * columns))
+    return multiply_add(lanes, run[3], load(numbers, at - 3 * columns))
+
+
+@_inlined
+def _add(store: _Store, total: int, matrix: Matrix, first: int, last: int, row: int) -> None:
+    """Add runs of digits times numbers to a sum. What passes the top cancels, if the sum fits.
+
+    The matrix's columns count from ``row`` of the store.
+    """
+    numbers, sums, columns, length, stride = store
+    target, reach = total * stride, length + (_RUN - 1) * columns
+    if columns == 1:  # a short sum stays in a register
+        block = 0
+        while block < length:
+            lanes = load(sums, target + block)
+            for run in range(first, last):
+                if -LANES < block - matrix.places[run] < reach:
+                    at = (row + matrix.columns[run]) * stride + block - matrix.places[run]
+                    lanes = _plus_run(lanes, _digits(matrix, run), numbers, at, columns)
+            save(sums, target + block, lanes)
+            block += LANES
+        return
+    for run in range(first, last):
+        shift, digits = matrix.places[run] * columns, _digits(matrix, run)
+        at, block = (row + matrix.columns[run]) * stride - shift, shift if shift > 0 else 0
+        while block < length and block < reach + shift:
+            lanes = _plus_run(load(sums, target + block), digits, numbers, at + block, columns)
+            save(sums, target + block, lanes)
+            block += LANES
+
+
+@_inlined
+def _carry(store: _Store, total: int, row: int) -> bool:
+    """Move a sum into a row as proper digits; True if the top digits are 0."""
+    numbers, sums, columns, length, stride = store
+    source, target, i = total * stride, row * stride, 0
+    if columns == 1:
+        carried = 0
+        while i < length:
+            value = sums[source + i] + carried
             carried = (value + _HALF) >> BITS
-            number[margin + at], total[at] = value - (carried << BITS), 0
-            at += step
-        excess |= number[margin + at - step]
-    return excess == 0
-
-
-@kernel(_nrt=False)
-def _settle(total: Ints, columns: int, scratch: Digits) -> bool:
-    """Carry within ``total``, to make room for more products."""
-    fits = _carry(total, columns, scratch)
-    for i in range(len(total)):
-        total[i] = scratch[(_RUN - 1) * columns + i]
+            numbers[target + i], sums[source + i] = value - (carried << BITS), 0
+            i += 1
+        return bool(numbers[target + length - 1] == 0)
+    fits = True
+    for first in range(0, columns, LANES):
+        digits = carries = zeros()
+        for i in range(first, length, columns):
+            digits, carries = split(multiply_add(carries, 1, load(sums, source + i)), BITS)
+            save(numbers, target + i, digits)
+            save(sums, source + i, zeros())
+        fits &= is_zero(digits)
     return fits
 
 
-@kernel
+@_helper
+def _settle(store: _Store, total: int, row: int) -> bool:
+    """Carry within a sum, by way of a row, to make room for more products."""
+    fits = _carry(store, total, row)
+    for block in range(0, store.length, LANES):
+        save(
+            store.sums,
+            total * store.stride + block,
+            load(store.numbers, row * store.stride + block),
+        )
+    return fits
+
+
+@kernel(_nrt=False)
 def _advance(
-    starts: Ints,
-    sources: Ints,
-    places: Ints,
-    runs: Digits,
-    keep: Floats,
-    mix: Floats,
-    weights: Floats,
-    columns: int,
-    recent: Digits,
-    result: Digits,
+    matrix: Matrix, scalars: Matrix, store: _Store, factors: int, width: int, plain: bool
 ) -> bool:
-    depth, size, padded = recent.shape
-    terms, factors, width = mix.shape
-    length = padded - 2 * (_RUN - 1) * columns
-    mixed = np.zeros((factors * size, padded), dtype=np.int32)
-    sums, total = np.zeros((size, length), dtype=np.int64), np.zeros(length, dtype=np.int64)
-    fits = True
+    """A ``plain`` step has constant rates, so the matrix acts on the last term itself."""
+    matrix, scalars, store = bare(matrix), bare(scalars), bare(store)
+    size, terms = len(matrix.starts) - 1, (len(scalars.starts) - 1) // (2 + factors) - 1
+    mixed, recent = 1 + size, 1 + size * (1 + factors)
+    starts, fits = scalars.starts, True
     for j in range(terms + 1):
-        now, following = recent[j % depth], recent[(j + 1) % depth]
-        if weights[j] > _RADIX**-3:
-            run = _run_of(weights[j])
-            for k in range(size):
-                _add(sums[k], run, now[k], 1 - _RUN, columns)
-        if j == terms or j % _RUNS_PER_CARRY == 0:
-            for k in range(size):
-                fits &= _settle(sums[k], columns, result[k])
+        weight = j * (2 + factors)
+        for k in range(size):
+            if starts[weight] < starts[weight + 1]:
+                _add(store, k, scalars, starts[weight], starts[weight + 1], recent + k)
+            if j == terms or j % _RUNS_PER_CARRY == 0:
+                fits &= _settle(store, k, 1 + k)
         if j == terms or not fits:
             break
-        plain = factors * width == 1 and abs(mix[j, 0, 0] - 1) < 1e-15
         for f in range(0 if plain else factors):
+            first, last = starts[weight + 2 + f], starts[weight + 3 + f]
             for k in range(size):
-                for i in range(min(width, j + 1)):
-                    if mix[j, f, i] != 0:
-                        earlier = recent[(j - i) % depth, k]
-                        _add(total, _run_of(mix[j, f, i]), earlier, 1 - _RUN, columns)
-                fits &= _carry(total, columns, mixed[f * size + k])
-        given, kept = now if plain else mixed, _run_of(keep[j])
+                _add(store, size, scalars, first, last, recent + k)
+                fits &= _carry(store, size, mixed + f * size + k)
+        given = recent + j % (width + 1) * size if plain else mixed
+        following = recent + (j + 1) % (width + 1) * size
         for k in range(size):
-            _add(total, kept, now[k], 1 - _RUN, columns)
-            for e in range(starts[k], starts[k + 1]):
-                if (e - starts[k] + 1) % _RUNS_PER_CARRY == 0:
-                    _settle(total, columns, following[k])
-                run = runs[e, 0], runs[e, 1], runs[e, 2], runs[e, 3]
-                _add(total, run, given[sources[e]], places[e], columns)
-            fits &= _carry(total, columns, following[k])
+            _add(store, size, scalars, starts[weight + 1], starts[weight + 2], recent + k)
+            first, last = matrix.starts[k], matrix.starts[k + 1]
+            for run in range(first, last, _RUNS_PER_CARRY):
+                if run > first:
+                    _settle(store, size, following + k)
+                _add(store, size, matrix, run, min(last, run + _RUNS_PER_CARRY), given)
+            fits &= _carry(store, size, following + k)
     return fits

@@ -7,11 +7,12 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from flint import fmpz_mat
+from flint import fmpz, fmpz_mat
 
 from ._limbs import Entries, Objects
 
 _HALVINGS = 3
+_FEWEST_JUMPS = 32  # fewer are cheaper in steps
 
 
 class DivergedError(ArithmeticError):
@@ -31,34 +32,36 @@ class Squares:
         step = fmpz_mat(dense.tolist())
         unit = power = fmpz_mat((np.eye(size, dtype=int).astype(object) << self._fine).tolist())
         for order in range(_order(error), 0, -1):
-            power = unit + self._rescaled(step * power, order)
+            divisor = fmpz(order << self._fine)
+            power = unit + fmpz_mat(size, size, [n // divisor for n in (step * power).entries()])
         self._powers = [power]
 
     def apply(self, vectors: Objects, jumps: Fraction) -> tuple[Objects, Fraction]:
-        """The vectors after all the whole eighths of ``jumps``, and the jumps that are left."""
-        count = math.floor(jumps * 2**_HALVINGS)
+        """The vectors after most of the ``jumps``, and the jumps that are left."""
+        count = math.floor(jumps / _FEWEST_JUMPS) * _FEWEST_JUMPS << _HALVINGS
         result = fmpz_mat(vectors.tolist())
         for bit in range(count.bit_length()):
             if bit == len(self._powers):
-                self._powers.append(self._rescaled(self._powers[-1] * self._powers[-1]))
+                self._powers.append(self._product(self._powers[-1], self._powers[-1]))
             if count >> bit & 1:
-                result = self._rescaled(self._powers[bit] * result)
+                result = self._product(self._powers[bit], result)
         numbers = np.array([int(n) for n in result.entries()], dtype=object)
         return numbers.reshape(vectors.shape), jumps - Fraction(count, 2**_HALVINGS)
 
-    def _rescaled(self, product: Any, divisor: int = 1) -> Any:
-        entries = [n >> self._fine for n in product.entries()]
-        if max(n.bit_length() for n in entries) > self._fine + 2 * self._head:
+    def _product(self, left: Any, right: Any) -> Any:
+        fine = self._fine
+        entries = [n >> fine for n in (left * right).entries()]
+        if max(map(fmpz.bit_length, entries)) > fine + 2 * self._head:
             raise DivergedError
-        entries = entries if divisor == 1 else [n // divisor for n in entries]
-        return fmpz_mat(product.nrows(), product.ncols(), entries)
+        return fmpz_mat(left.nrows(), right.ncols(), entries)
 
 
 def work_of_squares(size: int, bits: float, jumps: float, error: float, applied: float) -> float:
     """The work to prepare for ``jumps``, and to move ``applied`` vectors by as many."""
     squarings = math.log2(jumps) + _HALVINGS
-    products = _order(error) + squarings * (1 + applied / size / 2)
-    return products * size**2 * (0.1 * size * bits + 4000)
+    applications = max(math.log2(jumps / _FEWEST_JUMPS), 0) / 2
+    products = _order(error) + squarings + applications * applied / size
+    return products * size**2 * (0.1 * size * bits + 2500)
 
 
 def _order(error: float) -> int:

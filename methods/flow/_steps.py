@@ -112,7 +112,7 @@ class Rates:
             if (jumps := float(length * speeds @ np.abs(series).sum(axis=1))) > 0:
                 repeats = math.ceil(jumps / _LONGEST)
                 cut = self.tol / (len(pieces) * repeats) * (end - start) / self.horizon
-                scaled = np.ascontiguousarray(powers(series) * (length / repeats))
+                scaled = powers(series) * (length / repeats)
                 yield Step(*_series(scaled, speeds, jumps / repeats, cut), repeats)
 
     def _pieces(
@@ -158,29 +158,32 @@ def take(step: Step, matrices: Sequence[Callable[[Floats], Floats]], start: Floa
     return np.asarray(result)
 
 
-@kernel
 def _series(
     powers: Floats, speeds: Floats, jumps: float, cut: float
 ) -> tuple[Floats, Floats, Floats]:
-    factors, width = powers.shape
-    most = int(2 * jumps) + 60 * width
-    keep, mix, sizes = np.zeros(most), np.zeros((most, factors, width)), np.zeros(most + 1)
-    sizes[0], growth, count = math.exp(-jumps), np.zeros(width), 0
-    for f in range(factors):
-        for i in range(1, width):
-            growth[i] += 2 * speeds[f] * abs(powers[f, i])
+    """The ``keep``, ``mix`` and ``weights`` of a step in which the factors have these powers."""
+    width = powers.shape[1]
+    growth = 2 * speeds @ np.abs(powers)
     growth[0] = jumps
-    while count < most:
-        depth, total, recent = min(width, count + 1), 0.0, 0.0
-        for i in range(depth):
-            total += growth[i] * sizes[count - i]
-            recent += sizes[count - i]
+    sizes = np.zeros(width + int(2 * jumps) + 60 * width)
+    sizes[width - 1] = math.exp(-jumps)
+    count = _fill_majorant(growth, sizes, cut)
+    # Each term's own size, and those before it, over the sum that they make.
+    shares = sizes[width - 1 + np.arange(count)[:, None] - np.arange(width)]
+    shares /= (shares @ growth)[:, None]
+    return jumps * shares[:, 0], powers * shares[:, None], sizes[width - 1 : width + count]
+
+
+@kernel(_nrt=False)
+def _fill_majorant(growth: Floats, sizes: Floats, cut: float) -> int:
+    """The Taylor terms of y' = growth(t) y, down to ``cut``. Gives how many follow the first."""
+    width, jumps = len(growth), growth[0]
+    for count in range(len(sizes) - width):
+        total, recent = 0.0, 0.0
+        for i in range(width):
+            total += growth[i] * sizes[count + width - 1 - i]
+            recent += sizes[count + width - 1 - i]
         if total == 0 or (count > jumps + width and recent * (1 + math.sqrt(jumps)) < cut):
-            break
-        keep[count] = jumps * sizes[count] / total
-        for f in range(factors):
-            for i in range(depth):
-                mix[count, f, i] = powers[f, i] * sizes[count - i] / total
-        count += 1
-        sizes[count] = total / count
-    return keep[:count], mix[:count], sizes[: count + 1]
+            return count
+        sizes[count + width] = total / (count + 1)
+    return len(sizes) - width

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, OdeSolution
 from scipy.interpolate import make_interp_spline
 
 from masterbench.arrays import Floats
@@ -37,6 +38,7 @@ class Lamperti:
         bend = fixed.derivative(process.x) / (4 * self.noise)
         self.drift = process.drift / self.noise - self.variance * bend
         self._noise = Tape([process.x], [self.noise])
+        self._sides = _Side(self, process.walls[0], -1.0), _Side(self, process.walls[1], 1.0)
 
     def slope(self, formula: Formula) -> Formula:
         """The derivative by y."""
@@ -64,31 +66,53 @@ class Lamperti:
         return self.level(seen.least[rows].min()), self.level(seen.most[rows].max())
 
     def chart(self, low: float, high: float) -> Chart:
-        return Chart(self, low, high)
+        return Chart(*self._sides, low, high)
+
+
+class _Side:
+    """x from y on one side of the start, integrated only as far as it is asked for.
+
+    ``edge`` is the y just short of a wall.
+    """
+
+    def __init__(self, coordinate: Lamperti, wall: float, way: float) -> None:
+        self.edge = coordinate.level(wall) * (1 - 1e-4) if abs(wall) < 1e20 else way * math.inf
+        self._slope, self._start = coordinate.noise_of, coordinate.process.start
+        self._solver: Any = None
+        self._levels, self._steps = [0.0], list[Any]()
+
+    def reach(self, end: float) -> float:
+        """Go on to ``end``; gives the y at which a wall or an infinity of x stops this first."""
+        with np.errstate(all="ignore"):
+            if self._solver is None:
+                atol = 1e-20 * abs(end) * self._slope(self._start)
+                self._solver = DOP853(
+                    lambda _, x: self._slope(x[0]),
+                    0.0,
+                    [self._start],
+                    self.edge,
+                    rtol=1e-13,
+                    atol=atol,
+                )
+            while self._solver.status == "running" and abs(self._levels[-1]) < abs(end):
+                if self._solver.step() is None:
+                    self._levels.append(self._solver.t)
+                    self._steps.append(self._solver.dense_output())
+        if abs(end) <= abs(self._levels[-1]):
+            return end
+        return self._levels[-1] * (0.99 if self._solver.status == "failed" else 1)
+
+    def positions(self, y: Floats) -> Floats:
+        return np.asarray(OdeSolution(self._levels, self._steps)(y)[0]) if len(y) else y
 
 
 class Chart:
     """x as a function of y. ``ends`` fall short of the given range where a wall is in the way."""
 
-    def __init__(self, coordinate: Lamperti, low: float, high: float) -> None:
-        process, halves, self.walled = coordinate.process, [], [False, False]
-        for side, end in enumerate((min(low, -1e-9), max(high, 1e-9))):
-            wall = process.walls[side]
-            if abs(wall) < 1e20 and abs(edge := coordinate.level(wall)) < abs(end):
-                end, self.walled[side] = edge * (1 - 1e-4), True
-            with np.errstate(all="ignore"):
-                found = solve_ivp(
-                    lambda _, x: coordinate.noise_of(x[0]),
-                    (0, end),
-                    [process.start],
-                    "DOP853",
-                    dense_output=True,
-                    rtol=1e-13,
-                    atol=1e-20 * abs(end) * coordinate.noise_of(process.start),
-                )
-            halves.append(found)
-        reached = [half.t[-1] * (1 if half.success else 0.99) for half in halves]
-        self.ends = (float(reached[0]), float(reached[1]))
+    def __init__(self, below: _Side, above: _Side, low: float, high: float) -> None:
+        low, high = min(low, -1e-9), max(high, 1e-9)
+        self.walled = [low < below.edge, high > above.edge]
+        self.ends = (float(below.reach(low)), float(above.reach(high)))
         y = np.linspace(*self.ends, _KNOTS)
-        x = np.where(y < 0, halves[0].sol(y.clip(max=0))[0], halves[1].sol(y.clip(0))[0])
+        x = np.append(below.positions(y[y < 0]), above.positions(y[y >= 0]))
         self.position = make_interp_spline(y, x, 5)

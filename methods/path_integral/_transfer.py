@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import optimize
 
-from masterbench.arrays import Floats
+from masterbench.arrays import Floats, Ints
 from masterbench.errors import InputError, SolveError
 from masterbench.jit import kernel
 from masterbench.model import Diffusion
@@ -27,22 +27,33 @@ class Action:
     """
 
     def __init__(self, coordinate: Lamperti, kappa: float) -> None:
-        self.kappa, process, slope = kappa, coordinate.process, coordinate.slope
+        self.kappa, process, slope = float(kappa), coordinate.process, coordinate.slope
         drift, variance = coordinate.drift, coordinate.variance
         jacobian = kappa * slope(drift) - kappa**2 / 2 * slope(slope(variance))
         outputs = [drift - kappa * slope(variance), variance, jacobian]
         self.coefficients = Tape([process.graph.time, process.x], outputs)
         self.steady = not process.model.time_dependent
 
-    def of(self, time: Floats | float, between: Floats, jump: Floats, length: float) -> Floats:
-        """The action, from the x at which the coefficients are taken and the jump in y."""
+    def parabolas(self, time: Floats | float, between: Floats, length: float) -> Floats:
+        """The rows scale, centre and least of the action ``scale * (jump - centre)^2 + least``."""
         drift, variance, jacobian = self.coefficients(time, between)
         with np.errstate(all="ignore"):
             spread = variance * length
-            action = (jump - drift * length) ** 2 / (2 * spread) + np.log(2 * np.pi * spread) / 2
             # A drift that is singular at a wall must not make mass there.
-            action += np.maximum(jacobian * length, -1.0)
-        return np.where(np.isnan(action), np.inf, action)
+            least = np.log(2 * np.pi * spread) / 2 + np.maximum(jacobian * length, -1.0)
+            rows = np.array([0.5 / spread, drift * length, least])
+        rows[:, ~np.isfinite(rows).all(axis=0)] = [[0.0], [0.0], [np.inf]]
+        return rows
+
+    def of(self, time: Floats | float, between: Floats, jump: Floats, length: float) -> Floats:
+        """The action, from the x at which the coefficients are taken and the jump in y."""
+        return _on_parabolas(self.parabolas(time, between, length), jump)
+
+
+def _on_parabolas(parabolas: Floats, jump: Floats) -> Floats:
+    scale, centre, least = parabolas
+    with np.errstate(over="ignore"):
+        return np.asarray(scale * (jump - centre) ** 2 + least)
 
 
 class Transfer:
@@ -66,10 +77,11 @@ class Transfer:
         reach = _SPREADS * math.sqrt(float(np.nanmax(variance)) * length) + 2 * shift
         self._reach = min(math.ceil(reach / self._step), self._nodes)
         entries = self._nodes * (2 * self._reach + 1)
-        building = entries * (40 + action.coefficients.cost)
+        levels = min(entries, self._nodes * action.kappa.as_integer_ratio()[1])
+        building = 12 * entries + levels * (40 + action.coefficients.cost)
         self.entries = entries
         self.work = 100 * entries + (
-            building + slices * entries if action.steady else slices * (building + 5e4)
+            building + slices * entries if action.steady else slices * (building + 1e5)
         )
 
     def density(self) -> tuple[Floats, Floats, Floats]:
@@ -78,15 +90,31 @@ class Transfer:
         step = (high - low) / self._nodes
         y = np.linspace(low + step / 2, high - step / 2, self._nodes, dtype=np.float64)
         jumps = np.asarray(step * np.arange(self._reach, -self._reach - 1, -1), dtype=np.float64)
-        between = self._chart.position((y[:, None] - (1 - action.kappa) * jumps).clip(low, high))
+        levels, places = _distinct_levels(self._nodes, self._reach, 1 - action.kappa)
+        between = self._chart.position((y[0] + step * levels).clip(low, high))
         first = self._chart.position(action.kappa * y)
         density = np.exp(-action.of(length / 2, first, y, length))
         rims = density[[0, -1]]
         batches = [self._slices - 1] if action.steady else [1] * (self._slices - 1)
         for done, count in enumerate(batches, 1):
-            weights = step * np.exp(-action.of((done + 0.5) * length, between, jumps, length))
+            parabolas = action.parabolas((done + 0.5) * length, between, length)
+            weights = step * np.exp(-_on_parabolas(parabolas.take(places, axis=1), jumps))
             density = _convolve(weights, density, count, rims)
         return y, density, rims
+
+
+def _distinct_levels(nodes: int, reach: int, share: float) -> tuple[Floats, Ints]:
+    """The points ``share`` of the way back along each jump to each node, and which is whose.
+
+    They are in steps from the first node. For a share such as 1/2, most of them coincide.
+    """
+    ends, backs = np.arange(nodes)[:, None], np.arange(-reach, reach + 1)
+    above, below = share.as_integer_ratio()
+    if below > reach:
+        levels = ends + share * backs
+        return levels.ravel(), np.arange(levels.size).reshape(levels.shape)
+    places = below * ends + above * (backs + reach)
+    return (np.arange(places[-1, -1] + 1) - above * reach) / below, places
 
 
 @kernel(fastmath={"reassoc", "contract"})

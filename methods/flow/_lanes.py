@@ -1,0 +1,113 @@
+"""Eight 64-bit sums as one value inside a kernel.
+
+A long number has too few digits for the compiler to vectorise a loop over them by itself. These
+are LLVM's generic vectors, which every processor gets in the width that it has.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+_SUMS = ir.VectorType(ir.IntType(64), LANES)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__("lanes")
+
+
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _SUMS))
+
+
+def _vector_of(table: Any) -> Any:
+    return ir.VectorType(ir.IntType(table.dtype.bitwidth), LANES)
+
+
+def _spread(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_SUMS(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _address(context: Any, builder: Any, kind: Any, table: Any, index: Any) -> Any:
+    data = cgutils.create_struct_proxy(kind)(context, builder, table).data
+    return builder.bitcast(builder.gep(data, [index]), _vector_of(kind).as_pointer())
+
+
+def _load(_typing: Any, table: Any, _index: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        values = builder.load(_address(context, builder, table, *arguments), align=4)
+        return builder.sext(values, _SUMS)
+
+    return _Lanes()(table, types.intp), emit
+
+
+def _save(_typing: Any, table: Any, _index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        values = builder.trunc(arguments[2], _vector_of(table))
+        builder.store(values, _address(context, builder, table, *arguments[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(table, types.intp, lanes), emit
+
+
+def _multiply_add(_typing: Any, total: Any, _factor: Any, lanes: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        product = builder.mul(_spread(builder, arguments[1]), arguments[2])
+        return builder.add(arguments[0], product)
+
+    return total(total, types.int64, lanes), emit
+
+
+def _split(_typing: Any, lanes: Any, _bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, bits = arguments[0], _spread(builder, arguments[1])
+        rest = builder.sub(_SUMS([64] * LANES), bits)
+        low = builder.ashr(builder.shl(values, rest), rest)
+        high = builder.ashr(builder.sub(values, low), bits)
+        return context.make_tuple(builder, signature.return_type, [low, high])
+
+    return types.UniTuple(lanes, 2)(lanes, types.int64), emit
+
+
+def _zeros(_typing: Any) -> Any:
+    return _Lanes()(), lambda *_: _SUMS(None)
+
+
+def _is_zero(_typing: Any, lanes: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        set_ = builder.bitcast(
+            builder.icmp_signed("!=", arguments[0], _SUMS(None)), ir.IntType(LANES)
+        )
+        return cgutils.is_null(builder, set_)
+
+    return types.boolean(lanes), emit
+
+
+if TYPE_CHECKING:
+
+    def load(table: Any, index: int) -> Any:
+        """The integers from ``index`` on, which are not checked against the table's end."""
+
+    def save(table: Any, index: int, lanes: Any) -> None:
+        """The reverse of ``load``."""
+
+    def multiply_add(total: Any, factor: Any, lanes: Any) -> Any:
+        """``total + factor * lanes``."""
+
+    def split(lanes: Any, bits: int) -> tuple[Any, Any]:
+        """A signed digit of so many bits, and the carry."""
+
+    def zeros() -> Any:
+        """Eight times 0."""
+
+    def is_zero(lanes: Any) -> bool:
+        """Whether all are 0."""
+else:
+    load, save, multiply_add = map(intrinsic, (_load, _save, _multiply_add))
+    split, zeros, is_zero = map(intrinsic, (_split, _zeros, _is_zero))
