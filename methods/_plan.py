@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from masterbench.errors import SolveError
 from masterbench.model import Diffusion, Network
 from masterbench.model.expression import is_affine, names_in
@@ -18,11 +20,12 @@ _FEWEST_TICKS_IF_STIFF = 1e5
 _WORK_OF_IMPLICIT_STEPS = 3e7
 _WORK_OF_A_STIFF_SOLVE = 3e10
 _WORK_OF_A_RELAXATION = 1e11
+_MOST_SPECIES_TO_RANK = 100
 RELAXED_SHARE = 0.1
 
 
 class Choice(NamedTuple):
-    """``work`` caps a trial, of which only a clean answer counts.
+    """``work`` caps a trial. Of that, or of a ``strict`` choice, only a clean answer counts.
 
     The law at the time ``relaxed`` is within ``RELAXED_SHARE`` of tol of the stationary law.
     """
@@ -32,6 +35,7 @@ class Choice(NamedTuple):
     work: float | None = None
     samples: bool = False
     relaxed: float | None = None
+    strict: bool = False
 
 
 def sampler_for(problem: Problem) -> Choice:
@@ -50,10 +54,12 @@ def exact_choices(
     elif problem.quantity in TIMED:
         yield from _in_time(problem, settings, failures)
     else:
-        yield from _in_the_long_run(problem, settings)
+        yield from _in_the_long_run(problem, settings, failures)
 
 
-def _in_the_long_run(problem: Problem, settings: Settings) -> Iterator[Choice]:
+def _in_the_long_run(
+    problem: Problem, settings: Settings, failures: list[SolveError]
+) -> Iterator[Choice]:
     network = problem.network
     if problem.quantity == "stationary" and len(network.names) == 2:
         reason = "one species regulates another, which decays linearly"
@@ -61,19 +67,31 @@ def _in_the_long_run(problem: Problem, settings: Settings) -> Iterator[Choice]:
     elimination = Choice(
         "gth", "elimination without subtraction stays right however slow the process"
     )
-    if problem.quantity == "stationary" and (time := _relaxed(problem.network, settings)):
+    if problem.quantity == "stationary" and _fills_in(network):
         yield elimination._replace(work=_TRIAL_WORK)
-        reason = f"elimination fills in, and this linear network has settled by t = {time:.3g}"
-        yield Choice("uniformization", reason, _WORK_OF_A_RELAXATION, relaxed=time)
-    yield elimination
+        if time := _relaxed(network, settings):
+            reason = f"elimination fills in, and this linear network has settled by t = {time:.3g}"
+            yield Choice("uniformization", reason, _WORK_OF_A_RELAXATION, relaxed=time)
+        before = len(failures)
+        yield Choice("krylov", "elimination fills in, and the process mixes fast", strict=True)
+        if not any(error.limit in ("states", "work") for error in failures[before:]):
+            yield elimination
+    else:
+        yield elimination
     if problem.quantity == "first-passage":
         yield Choice("backward-ode", "the backward equation needs no elimination")
     elif problem.quantity == "stationary":
         yield Choice("spin", "the generator is a sum of Kronecker products")
 
 
+def _fills_in(network: Network) -> bool:
+    """Whether the states span three dimensions or more."""
+    size = len(network.names)
+    return size > _MOST_SPECIES_TO_RANK or bool(np.linalg.matrix_rank(network.stoichiometry) > 2)
+
+
 def _relaxed(network: Network, settings: Settings) -> float | None:
-    if len(network.names) < 3 or network.time_dependent or settings.floor is not None:
+    if network.time_dependent or settings.floor is not None:
         return None
     if settings.tol < 1e-12 or not all(map(_is_plainly_linear, network.channels)):
         return None

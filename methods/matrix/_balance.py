@@ -18,7 +18,6 @@ from ._wide import log_shares, log_total, logs, widen
 NO_GAP = {"no-gap": "the slowest decays lie so close that inverse iteration cannot part them"}
 _PLAIN_ITERATIONS = 12
 _MOST_ITERATIONS = 600
-_SHIFT_SHARE = 0.9
 
 
 def rounding(chain: Chain) -> Doubt:
@@ -70,7 +69,7 @@ def quasi_stationary(chain: Chain) -> LongRun:
     elimination = chain.eliminate(alive, escaping=chain.dead_ends)
     one_group = np.zeros(int(alive.sum()), dtype=np.int64)
     vector = elimination.stays(widen(chain.start))
-    levels, shift, change = log_shares(vector[alive], one_group), 0.0, np.inf
+    levels, step, change = log_shares(vector[alive], one_group), np.inf, np.inf
     for iteration in range(1, _MOST_ITERATIONS):
         after = elimination.stays(vector)
         before, levels = levels, log_shares(after[alive], one_group)
@@ -79,20 +78,17 @@ def quasi_stationary(chain: Chain) -> LongRun:
         ratio = min(change / earlier, 1.0) if earlier < np.inf else 1.0
         if change <= max(settings.tol * (1 - ratio) / 100, 50 * EPSILON):
             break
-        if iteration % _PLAIN_ITERATIONS == 0 and ratio > 0.3:
-            # The least ratio is below the smallest eigenvalue (Collatz and Wielandt), and a shift
-            # up to there parts it from the next.
-            gap = math.exp((logs(vector[alive]) - logs(after[alive])).min())
-            if gap > 100 * EPSILON * shift:
-                elimination.shift_to(shift := shift + _SHIFT_SHARE * gap)
-                change = np.inf
+        # A shift up to the slowest decay parts it from the next.
+        slow = iteration % _PLAIN_ITERATIONS == 0 and ratio > 0.3
+        if slow and step > 100 * EPSILON * elimination.shift:
+            step, change = elimination.shift_further(_PLAIN_ITERATIONS), np.inf
         vector = after
     law = np.full(len(alive), -np.inf)
     law[alive] = levels
     doubt = rounding(chain)
     if iteration == _MOST_ITERATIONS - 1:
         doubt = Doubt(change * iteration, "no-gap", NO_GAP["no-gap"])
-    decay_rate = shift + math.exp(log_total(vector) - log_total(after))
+    decay_rate = elimination.shift + math.exp(log_total(vector) - log_total(after))
     return LongRun(np.exp(law), doubt, logs=law, decay_rate=decay_rate)
 
 

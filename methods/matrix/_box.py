@@ -11,7 +11,7 @@ from masterbench.errors import SolveError
 from masterbench.model import Network
 from masterbench.model.expression import Expr
 from masterbench.model.state_space import FIRST_FACE, StateSpace, TooManyStatesError, reachable
-from masterbench.settings import Settings
+from masterbench.numerics.budget import Budget
 
 _WORK_OF_A_JUMP = 100
 _FIRST_STATES = 400
@@ -19,18 +19,21 @@ _LEAST_USEFUL_GROWTH = 0.05
 
 
 class Box:
-    """The ``space`` that ``starts`` lead to within bounds. Faces are numbered as it has them."""
+    """The ``space`` that ``starts`` lead to within bounds. Faces are numbered as it has them.
+
+    The ``budget`` adds up the work on all the sizes that the box goes through.
+    """
 
     def __init__(
         self,
         network: Network,
         starts: Ints,
-        settings: Settings,
+        budget: Budget,
         horizon: float = 0.0,
         stop: Expr | None = None,
     ) -> None:
-        self._network, self._starts, self._max_states = network, starts, settings.max_states
-        self._settings = settings
+        self._network, self._starts, self.budget = network, starts, budget
+        self._max_states = budget.settings.max_states
         self._horizon, self._stop = horizon, stop
         self._strides = abs(network.stoichiometry).max(axis=0, initial=0)
         free = int(((self._strides > 0) & (network.highest > 4)).sum())
@@ -58,19 +61,40 @@ class Box:
         vector[self.space.find(self._starts)] = weights
         return vector
 
-    def grow(self, faces: Bools, share: float = 1.0) -> None:
-        """Move ``faces`` out by a ``share`` of the width; less if many move or room is short."""
+    def grow(self, faces: Bools, share: float = 1.0, enough: Floats | None = None) -> None:
+        """Move ``faces`` out by a ``share`` of the width, or by what is ``enough`` for each.
+
+        They move less if many move or room is short.
+        """
         sides = faces.reshape(-1, 2).T
+        most = np.inf if enough is None else enough.reshape(-1, 2).T
         share *= min(1.0, 4 ** (1 / max(1, int(sides.any(axis=0).sum()))) - 1)
         share /= sides.sum(axis=0).max(initial=1)
         while True:
-            moves = sides * np.maximum(np.ceil(share * self.widths).astype(np.int64), self._strides)
+            wanted = np.minimum(share * self.widths, most)
+            moves = sides * np.maximum(np.ceil(wanted).astype(np.int64), self._strides)
             lower, upper = self._lower - moves[0], self._upper + moves[1]
             needed = self._forecast(moves.sum(axis=0))
             if needed <= self._max_states:
                 return self._enumerate(lower, upper)
             if (share := share / 2) < _LEAST_USEFUL_GROWTH:
                 raise self._refusal(f"about {needed:.1e} states or more")
+
+    def reach_of_tails(self, law: Floats, excess: Floats) -> Floats:
+        """How far each face is from where ``law`` is lower by its factor in ``excess``.
+
+        Each tail is taken to go on falling as it does just inside the face.
+        """
+        reach = np.full(len(excess), np.inf)
+        for face in np.flatnonzero(excess > 1):
+            counts = self.space.states[:, face // 2]
+            depths = counts.max() - counts if face % 2 else counts - counts.min()
+            layer = 2 * self._strides[face // 2]
+            # The outermost layer is bent by the face itself.
+            _, outer, inner = np.bincount(depths // layer, abs(law), 3)[:3]
+            if inner > outer > 0:
+                reach[face] = layer * math.log(excess[face]) / math.log(inner / outer)
+        return reach
 
     def cover(self, least: Floats, most: Floats) -> bool:
         """Move the open faces out to hold these counts and their noise; whether any moved."""
@@ -107,12 +131,14 @@ class Box:
                 max_states=self._max_states,
                 horizon=self._horizon,
                 stop=self._stop,
-                affordable=self._settings.max_work / work_of_a_state,
+                affordable=self.budget.left / work_of_a_state,
             )
         except TooManyStatesError as error:
-            task = f"listing more than {error.room:,} states"
-            self._settings.require_work((error.room + 1) * work_of_a_state, task, "use fsp or ssa")
+            self.budget.task = f"listing more than {error.room:,} states"
+            self.budget.spend((error.room + 1) * work_of_a_state)
             raise self._refusal(f"more than {error.room:,} states") from None
+        self.budget.task = f"listing {len(self.space):,} states"
+        self.budget.spend(len(self.space) * work_of_a_state)
 
     def _refusal(self, size: str) -> SolveError:
         return SolveError(

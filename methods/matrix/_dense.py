@@ -11,8 +11,8 @@ _MULTIPLICATIONS_AN_OPERATION = 16
 
 def require_dense(
     size: int, products: float, settings: Settings, task: str, copies: float = 1
-) -> None:
-    """Refuse a task that costs as much as ``products`` products of two full matrices."""
+) -> float:
+    """The work of so many ``products`` of two full matrices; refused if it is past a limit."""
     sparse = "use ode or fsp, which keep it sparse"
     needed = int(copies * size**2 / _ENTRIES_A_STATE)
     if needed > settings.max_states:
@@ -24,3 +24,4 @@ def require_dense(
         )
     work = products * size**2 * (size / _MULTIPLICATIONS_AN_OPERATION + 5)
     settings.require_work(work, f"{task} a full matrix on {size:,} states", sparse)
+    return work

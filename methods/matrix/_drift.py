@@ -12,6 +12,7 @@ from masterbench.model.evaluation import evaluate
 from masterbench.model.values import MAX_COUNT
 
 CEILING = 1e15
+MOST_SPECIES_IN_A_FLOW = 50
 _LARGEST_CHANGE = 0.3
 _MOST_STEPS = 500
 _STIFFEST_STEP = 1e11
@@ -19,11 +20,15 @@ _FAR = (1e7, 1e9)
 
 
 class Flow(NamedTuple):
-    """One row a path: where it ended, and the least and the most of each count on the way."""
+    """One row a path: where it ended, and the least and the most of each count on the way.
+
+    A path is still ``moving`` if it ran out of steps.
+    """
 
     ends: Floats
     least: Floats
     most: Floats
+    moving: Bools
 
     @property
     def diverged(self) -> Bools:
@@ -75,7 +80,7 @@ def flow(network: Network, starts: Floats, horizon: float = np.inf, begin: float
             if not moving.any():
                 break
             steps *= np.clip(0.8 * _LARGEST_CHANGE / change, 0.1, np.where(change < 1e-3, 30, 2))
-    return Flow(points, least, most)
+    return Flow(points, least, most, moving)
 
 
 def _solved(systems: Floats, sides: Floats) -> Floats:
@@ -125,7 +130,9 @@ def outlook(network: Network, faces: Bools) -> Outlook:
     paths = flow(network, np.array(probes))
     near, far_off = np.split(paths.ends, 2)
     agree = (abs(near - far_off) <= 0.1 * abs(near) + 2).all(axis=1)
-    agree &= ~paths.diverged[: len(near)]
+    # A count that only gathers, as a product does, gains too little a step to reach the ceiling.
+    gone = paths.diverged | (paths.moving & (abs(paths.ends).max(axis=1) > 10 * _FAR[-1]))
+    agree &= ~gone[: len(near)]
     return Outlook(near[agree], bool(agree.all()), bool(paths.diverged.any()))
 
 

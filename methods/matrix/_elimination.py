@@ -26,20 +26,18 @@ Numbers = NDArray[Any]
 
 
 class Factors:
-    """Solves with K - Q. With ``wide``, vectors go in and come out as wide numbers."""
+    """Solves with K - Q. With ``wide``, all that goes in and comes out is in wide numbers."""
 
-    def __init__(self, pattern: Pattern, rates: Floats, loss: Numbers, wide: bool = False) -> None:
+    def __init__(self, pattern: Pattern, rates: Numbers, loss: Numbers, wide: bool = False) -> None:
         factorise, self._substitute = _WIDE if wide else _PLAIN
-        rates, loss = rates[:, pattern.order], loss[pattern.order]
-        jumps = _wide.widen(rates) if wide else rates.astype(loss.dtype)
         self._pattern = pattern.order, pattern.starts, pattern.later
         self._inward, self._onward, self._stays = factorise(
             pattern.starts,
             pattern.later,
             *pattern.sooner,
             pattern.targets,
-            np.ascontiguousarray(jumps),
-            _wide.widen(loss) if wide else loss,
+            np.ascontiguousarray(rates[:, pattern.order], dtype=loss.dtype),
+            loss[pattern.order],
         )
 
     def forward(self, sources: Numbers) -> Numbers:

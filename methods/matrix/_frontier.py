@@ -1,7 +1,8 @@
 """Kernels that rate states, link them, and search outwards for the ones that matter next.
 
 A state's key is a linear form of its counts, so a neighbour's key costs one addition however
-many species there are. Equal keys are always confirmed on the counts.
+many species there are. Equal keys are always confirmed on the counts. The kernels are handed
+all their arrays, since allocating inside them makes them much slower to compile.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numba.extending import register_jitable
 
-from masterbench.arrays import Floats, Ints
+from masterbench.arrays import Bools, Floats, Ints
 from masterbench.jit import kernel
 from masterbench.model.state_index import Indices
 from masterbench.numerics.tape import run
@@ -119,10 +120,11 @@ def enter(form: Ints, table: Indices, keys: Ints, states: Ints, count: int) -> N
         table[_slot(table, keys, states, keys[row], states[row])] = row
 
 
-@kernel
-def link(moves: Moves, table: Indices, keys: Ints, states: Ints, targets: Indices) -> None:
-    """Look up the target of every jump that is marked as leading outside."""
-    after = np.empty(states.shape[1], dtype=np.int64)
+@kernel(_nrt=False)
+def link(
+    moves: Moves, table: Indices, keys: Ints, states: Ints, targets: Indices, after: Ints
+) -> None:
+    """Look up the target of every jump that is marked as leading outside, in ``after``."""
     for row in range(len(targets)):
         for channel in range(targets.shape[1]):
             if targets[row, channel] != OUTSIDE:
@@ -157,9 +159,38 @@ def _odds(moves: Moves, rates: Floats, hurry: float, against: Floats, odds: Floa
         odds[channel] = math.log(min(ratio, 1.0)) if ratio > 0 else -np.inf
 
 
-@kernel
+class Scratch(NamedTuple):
+    """What a search works in. An entry of its queue is a seed, or a jump out of a new state."""
+
+    heads: Ints  # the queue has one list of entries for each level
+    behind: Ints  # each entry's successor in its list
+    guess: Floats  # the logarithm of the flow along each entry
+    depth: Ints  # each new state's jumps from the window
+    truths: Bools  # the triggers in each new state
+    state: Ints
+    against: Floats
+    odds: Floats
+
+    @staticmethod
+    def of(moves: Moves, seeds: int, room: int) -> Scratch:
+        """For ``room`` new states."""
+        channels, size = len(moves.shifts), len(moves.form)
+        return Scratch(
+            heads=np.full(LEVELS, -1),
+            behind=np.empty(seeds + room * channels, dtype=np.int64),
+            guess=np.empty(seeds + room * channels),
+            depth=np.empty(room, dtype=np.int64),
+            truths=np.empty((room, len(moves.outputs) - channels), dtype=np.bool_),
+            state=np.empty(size, dtype=np.int64),
+            against=np.empty(2 * size),
+            odds=np.empty(channels),
+        )
+
+
+@kernel(_nrt=False)
 def search(
     moves: Moves,
+    scratch: Scratch,
     registers: Floats,
     table: Indices,
     keys: Ints,
@@ -180,18 +211,11 @@ def search(
     needed state that breaks the ceiling lifts it to ``headroom`` times its rate.
     """
     old, channels, size = count, len(moves.shifts), states.shape[1]
-    room, triggers = len(states) - old, len(moves.outputs) - channels
-    weight, depth = np.empty(room), np.empty(room, dtype=np.int64)
-    truths = np.empty((room, triggers), dtype=np.bool_)
-    # A queue of one list a level. An entry is a seed, or a jump out of a new state.
-    heads, waiting = np.full(LEVELS, -1), len(seeds)
-    behind = np.empty(len(seeds) + room * channels, dtype=np.int64)
-    guess = np.empty(len(behind))
+    heads, behind, guess, depth, truths, state, against, odds = scratch
     for seed in range(len(seeds)):
         at = 0 if flows[seed] >= 0 else _levels(flows[seed])
         behind[seed], heads[at], guess[seed] = heads[at], seed, flows[seed]
-    state, against, odds = np.empty(size, dtype=np.int64), np.empty(2 * size), np.empty(channels)
-    level, needed, limit = 0, old, ceiling
+    level, needed, limit, waiting = 0, old, ceiling, len(seeds)
     while waiting and count < len(states) and (level == 0 or count < needed + spare):
         entry = heads[level % LEVELS]
         if entry < 0:
@@ -210,7 +234,7 @@ def search(
             continue
         total = rate_state(moves, registers, state, rates[count])
         sets_off = False
-        for trigger in range(triggers):
+        for trigger in range(truths.shape[1]):
             truths[new, trigger] = registers[moves.outputs[channels + trigger], 0] != 0
             sets_off |= parent >= 0 and truths[new, trigger] and not truths[parent, trigger]
         if level > 0 and (sets_off or not total <= limit or total == np.inf):
@@ -218,66 +242,16 @@ def search(
         if level == 0 and total > ceiling:
             limit = max(limit, headroom * total)
         table[slot], keys[count] = count, key
-        weight[new], depth[new] = guess[entry], 1 if parent < 0 else depth[parent] + 1
+        weight, depth[new] = guess[entry], 1 if parent < 0 else depth[parent] + 1
         for index in range(size):
             states[count, index] = state[index]
         _odds(moves, rates[count], depth[new] / horizon, against, odds)
         for channel in range(channels if total < np.inf else 0):
-            if weight[new] + odds[channel] > _HOPELESS:
+            if weight + odds[channel] > _HOPELESS:
                 entry = len(seeds) + new * channels + channel
                 at = (level + _levels(odds[channel])) % LEVELS
-                behind[entry], heads[at], guess[entry] = (
-                    heads[at],
-                    entry,
-                    weight[new] + odds[channel],
-                )
+                behind[entry], heads[at], guess[entry] = heads[at], entry, weight + odds[channel]
                 waiting += 1
         count += 1
         needed = count if level == 0 else needed
     return count
-
-
-@kernel
-def select(
-    states: Ints, rates: Floats, targets: Indices, rows: Ints
-) -> tuple[Ints, Floats, Indices, Ints]:
-    """The given rows in their order, and the new row of each old one (``OUTSIDE`` if none)."""
-    renamed = np.full(len(states), OUTSIDE)
-    kept = np.empty((len(rows), states.shape[1]), dtype=np.int64)
-    kept_rates = np.empty((len(rows), rates.shape[1]))
-    kept_targets = np.empty((len(rows), rates.shape[1]), dtype=np.int32)
-    for new in range(len(rows)):
-        renamed[rows[new]] = new
-    for new in range(len(rows)):
-        for index in range(states.shape[1]):
-            kept[new, index] = states[rows[new], index]
-        for channel in range(rates.shape[1]):
-            target = targets[rows[new], channel]
-            kept_rates[new, channel] = rates[rows[new], channel]
-            kept_targets[new, channel] = renamed[target] if target >= 0 else target
-    return kept, kept_rates, kept_targets, renamed
-
-
-@kernel
-def totals(rates: Floats, targets: Indices) -> tuple[Floats, Floats]:
-    """The rate of all jumps out of each state, and of those that lead outside."""
-    exits, leaks = np.zeros(len(rates)), np.zeros(len(rates))
-    for row in range(len(rates)):
-        for channel in range(rates.shape[1]):
-            exits[row] += rates[row, channel]
-            if targets[row, channel] == OUTSIDE:
-                leaks[row] += rates[row, channel]
-    return exits, leaks
-
-
-@kernel
-def extent(states: Ints) -> tuple[Ints, Ints]:
-    """The least count of each species, and how far its counts range above that."""
-    widths = np.empty(states.shape[1], dtype=np.int64)
-    least = np.empty(states.shape[1], dtype=np.int64)
-    for index in range(states.shape[1]):
-        low = high = states[0, index]
-        for row in range(len(states)):
-            low, high = min(low, states[row, index]), max(high, states[row, index])
-        least[index], widths[index] = low, high - low
-    return least, widths

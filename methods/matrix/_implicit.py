@@ -19,6 +19,7 @@ from ._stepping import Piece, gaps_between
 _SCOUTING_STEPS = 48
 _MOST_OUTPUTS = 128
 _SEGMENTS = 6
+_LEAST_WORK_A_JUMP = 1e4
 
 
 def implicit_work(march: March, ticks: float, pieces: int, gliding: bool) -> float:
@@ -41,6 +42,8 @@ class Integration:
     def __init__(self, march: March, gliding: bool) -> None:
         self._march, self._gliding = march, gliding
         self._span = 4 * march.time or march.end / 64
+        likeliest = march.window.states[march.law.argmax()]
+        march.lookout.require_way(likeliest, march.time, _LEAST_WORK_A_JUMP)
 
     def advance(self, until: float) -> None:
         march = self._march
@@ -103,10 +106,9 @@ class Integration:
         pieces = [Piece(*piece, True) for piece in zip(starts, ends, spans, strict=False)]
         settings = replace(march.settings, options={"scheme": "auto"})
         integrator = Integrator(Generator(march.window.space, sink=True), settings)
-        integrator.meter.spent = march.lookout.work
+        integrator.budget.spent = march.lookout.work
         tol = settings.tol * march.portion(ends[-1] - march.time) / 2
         laws = integrator.run(np.append(march.law, 0.0), pieces, tol)
-        march.lookout.work = integrator.meter.spent
+        march.lookout.work = integrator.budget.spent
         march.steps += integrator.steps
-        drift = float(abs(laws.sum(axis=1) - march.law.sum()).max())
-        return laws, max(drift, integrator.rounding)
+        return laws, integrator.doubt(laws, march.law).size

@@ -10,12 +10,13 @@ import numpy as np
 
 from masterbench.arrays import Floats
 from masterbench.model.generator import Generator
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Option, Settings
 
 from . import _radau
 from ._ordering import Pattern
-from ._rounding import EPSILON
-from ._stepping import Meter, Piece, StepDoubling, expected_ticks, stalled
+from ._rounding import EPSILON, Doubt, mass_drift
+from ._stepping import Piece, StepDoubling, expected_ticks, stalled
 
 SCHEME = Option(
     "auto",
@@ -36,7 +37,7 @@ class Integrator:
     def __init__(self, generator: Generator, settings: Settings, backward: bool = False) -> None:
         self._generator, self._settings, self._backward = generator, settings, backward
         task = f"integrating on {generator.size - 1:,} states"
-        self.meter = Meter(settings, task, "use ode" if backward else "use fsp or ssa")
+        self.budget = Budget(settings, task, "use ode" if backward else "use fsp or ssa")
         self.scheme, self.steps = "explicit", 0
 
     @property
@@ -44,6 +45,14 @@ class Integrator:
         """About what rounding has added to the error so far."""
         each = 2 * EPSILON if self.scheme == "explicit" else _STEP_NOISE / 8
         return each * math.sqrt(self.steps + 1)
+
+    @property
+    def details(self) -> dict[str, object]:
+        return {"scheme": self.scheme, "steps": self.steps}
+
+    def doubt(self, laws: Floats, start: Floats) -> Doubt:
+        """The rounding in ``laws``, which is at least the mass that they gained or lost."""
+        return Doubt(max(mass_drift(laws, start), self.rounding))
 
     def run(self, state: Floats, pieces: list[Piece], tol: float) -> Floats:
         """The state, a vector or rows of them, at the end of each wanted piece."""
@@ -57,16 +66,16 @@ class Integrator:
             stiff = ticks > 50 and self._implicit_cost(ticks, len(pieces), rows) < explicit
             self.scheme = "implicit" if stiff else "explicit"
         if self.scheme == "explicit":
-            self.meter.expect(explicit)
+            self.budget.expect(explicit)
             return np.array(list(self._explicit(state, pieces, tol, call)))
-        self.meter.expect(self._implicit_cost(ticks, len(pieces), rows) / 2)
+        self.budget.expect(self._implicit_cost(ticks, len(pieces), rows) / 2)
         radau = _radau.Radau(
             generator,
             self._pattern,
             self._backward,
             self._distance,
             max(tol * 1e-4, _STEP_NOISE / 2),
-            self.meter,
+            self.budget,
         )
         first = sum(piece.span for piece in pieces) / (1 + ticks)
         control = StepDoubling(radau.step, _radau.ORDER, self._distance, tol, _STEP_NOISE, first)
@@ -115,7 +124,7 @@ class Integrator:
                     first_step=length and min(length, piece.span),
                 )
                 while solver.status == "running":
-                    self.meter.spend(12 * call)
+                    self.budget.spend(12 * call)
                     with np.errstate(all="ignore"):
                         solver.step()
                     self.steps += 1

@@ -149,13 +149,19 @@ def _vectors(outputs: int, size: int) -> Vectors:
     return Vectors(rows[:2], rows[3:], rows[2])
 
 
-@kernel
 def poisson_terms(means: Floats, cut: float) -> tuple[Floats, Ints, Floats]:
     """Poisson weights for rising means, less at most ``cut`` in either tail, as ``Terms``."""
     depth = 10 - math.log(cut)
     size = int(means[-1] + math.sqrt(2 * means[-1] * depth) + depth) + 2
     weights, active = np.zeros((size, len(means))), np.zeros((size, 2), dtype=np.int64)
-    count = 0
+    later = np.zeros(size)
+    count = _fill_terms(means, cut, weights, active, later)
+    return weights[:count], active[:count], later[:count]
+
+
+@kernel(_nrt=False)
+def _fill_terms(means: Floats, cut: float, weights: Floats, active: Ints, later: Floats) -> int:
+    size, count = len(weights), 0
     for output in range(len(means)):
         mean = means[output]
         low = high = int(mean)
@@ -174,7 +180,7 @@ def poisson_terms(means: Floats, cut: float) -> tuple[Floats, Ints, Floats]:
         active[low, 1] = output + 1
         active[high, 0] = active[high, 0] or output + 1
         count = max(count, high + 1)
-    later, begun, unfinished = np.zeros(count), 0, len(means)
+    begun, unfinished = 0, len(means)
     for power in range(count):
         begun = active[power, 1] = max(begun, active[power, 1])
     for power in range(count - 1, -1, -1):
@@ -182,4 +188,4 @@ def poisson_terms(means: Floats, cut: float) -> tuple[Floats, Ints, Floats]:
         active[power, 0] = unfinished - 1
         if power:
             later[power - 1] = later[power] + weights[power, -1]
-    return weights[:count], active[:count], later
+    return count

@@ -15,12 +15,12 @@ from scipy.special import eval_laguerre
 
 from masterbench.arrays import Floats
 from masterbench.model.generator import Generator
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Settings
 
 from ._elimination import Resolvent
 from ._ordering import Pattern
-from ._rounding import Doubt
-from ._stepping import Meter
+from ._rounding import Doubt, mass_drift
 from ._truncation import Solved
 
 _REACH = 8.0
@@ -33,25 +33,25 @@ def propagate(
     generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
 ) -> Solved:
     pattern, rates = Pattern(generator.space, settings.max_states), generator.rates()
-    meter = Meter(settings, f"following {len(law) - 1:,} states in time", "leave out --time")
+    budget = Budget(settings, f"following {len(law) - 1:,} states in time", "leave out --time")
     small = max(settings.tol * 1e-3 / math.exp(_REACH / 2), _SMALLEST_TERM)
 
     @lru_cache(maxsize=1)
     def resolvent(step: float) -> Resolvent:
-        meter.spend(pattern.operations)
+        budget.spend(pattern.operations)
         return Resolvent(generator, pattern, rates, 1 / step)
 
     def series(rest: Floats, step: float) -> Floats | None:
         terms = []
         for _ in range(_MOST_TERMS):
-            meter.spend(3 * pattern.entries + 20 * len(rest) + 2e4)
+            budget.spend(3 * pattern.entries + 20 * len(rest) + 2e4)
             terms.append(resolvent(step).forward(rest) / step)
             if abs(terms[-1]).sum() <= small:
                 return np.array(terms)
             rest = rest - terms[-1]
         return None
 
-    mass = law.sum()
+    start = law
     due, laws, now, steps = np.array(times), [law] * times.count(0.0), 0.0, 0
     step = times[-1] / (_REACH + 2 * float(generator.exit_rates().max()) * times[-1])
     while len(laws) < len(times):
@@ -64,5 +64,5 @@ def propagate(
         laws += found
         now, steps = now + _REACH * step, steps + 1
         step *= 4 if len(terms) < _MOST_TERMS / 3 else 2 if len(terms) < _MOST_TERMS * 0.6 else 1
-    drift = abs(np.sum(laws, axis=1) - mass).max()
-    return Solved(np.array(laws), doubt=Doubt(max(drift, _STEP_NOISE * math.sqrt(steps))))
+    table = np.array(laws)
+    return Solved(table, Doubt(max(mass_drift(table, start), _STEP_NOISE * math.sqrt(steps))))

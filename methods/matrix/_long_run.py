@@ -13,19 +13,23 @@ from masterbench.errors import SolveError
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._chain import TELLING, Chain, Search, vanishes
+from ._chain import Chain
 from ._rounding import Doubt, vetted
+from ._search import TELLING, Search, vanishes
 
 NO_LAW = {"no-law": "the process does not settle, so there is no such law"}
 _EDGE_SHARE = 0.05
 _CHECKING_GROWTH = 0.2
 _STALLS = 3
+_SPECIES_THAT_MAKE_STATES_DEAR = 3
+_WORTH_A_SCOUT = 700  # states
 
 
 class LongRun(NamedTuple):
     """A law on a chain, whose closed classes reflect at the box.
 
     ``escapes`` is the chance of leaving the box by each jump before such a class is reached.
+    A probability below ``noise`` may be rounding alone.
     """
 
     law: Floats
@@ -33,12 +37,23 @@ class LongRun(NamedTuple):
     escapes: Floats | None = None
     logs: Floats | None = None
     decay_rate: float | None = None
+    noise: float = 0.0
+
+
+Solver = Callable[[Chain], LongRun]
 
 
 def long_run_law(
-    problem: Problem, settings: Settings, solver: Callable[[Chain], LongRun], telling: int = TELLING
+    problem: Problem,
+    settings: Settings,
+    solver: Solver,
+    telling: int = TELLING,
+    scout: Solver | None = None,
 ) -> Distribution:
-    """The law once its edges are negligible, a wider box agrees, and no mode lies beyond."""
+    """The law once its edges are negligible, a wider box agrees, and no mode lies beyond.
+
+    A cheap ``scout`` stands in for the solver on large boxes, until the last is found.
+    """
     search, warnings = Search(problem, settings, telling), []
     allowed = max(_EDGE_SHARE * settings.tol * (settings.floor or 1.0), 1e-306)
     before: Distribution | None = None
@@ -46,18 +61,22 @@ def long_run_law(
     escapes: list[float] = []
     while True:
         chain, box = search.chain(), search.box
-        found = solver(chain)
+        scouted = scout if len(chain.space) > _WORTH_A_SCOUT else None
+        found = (scouted or solver)(chain)
         answer = _as_answer(chain, found)
         if not box.open_faces.any() or found.doubt.spoils(settings.tol):
             break
         # A tail that falls as a power holds about the mass at its edge times the width.
-        at_edge = np.where(abs(found.law) > found.doubt.size * (found.logs is None), found.law, 0)
+        at_edge = np.where(abs(found.law) > found.noise, found.law, 0)
         piled = box.by_face(chain.outer * abs(at_edge)) * np.repeat(box.widths, 2)
         lost = np.zeros(len(piled)) if found.escapes is None else box.by_face(found.escapes)
         edges.append(float((piled + lost).sum()))
         escapes.append(float(lost.sum()))
         returns = search.large and vanishes(escapes) and not search.outlook.runs_off
         settled = edges[-1] <= allowed or (returns and piled.sum() <= allowed)
+        if not settled and search.forget_a_distant_start():
+            before, edges, escapes = None, [], []
+            continue
         if (settled or search.large) and search.reach_far_modes():
             edges, escapes = [], []
         elif settled and before is not None and _agree(before, answer, chain, found.doubt):
@@ -67,11 +86,21 @@ def long_run_law(
             box.grow(box.open_faces, 1.0 if returns else _CHECKING_GROWTH)
         else:
             _refuse_if_unsettled(search, edges, piled + lost, problem.quantity)
-            box.grow(piled + lost > allowed / len(piled), 1.0 if edges[-1] > allowed**0.5 else 0.5)
+            _widen(search, found.law, piled + lost, allowed)
         before = answer
+    found = solver(chain) if scouted else found
     if problem.quantity == "quasi-stationary" and not chain.absorbing.any():
         warnings.append("nothing absorbs the process, so this is its stationary law")
     return vetted(_as_answer(chain, found, *warnings), found.doubt, settings.tol)
+
+
+def _widen(search: Search, law: Floats, by_face: Floats, allowed: float) -> None:
+    with np.errstate(over="ignore"):
+        box, excess = search.box, by_face / (allowed / len(by_face))
+    if search.open_species < _SPECIES_THAT_MAKE_STATES_DEAR:
+        box.grow(excess > 1, 1.0 if by_face.sum() > allowed**0.5 else 0.5)
+    else:
+        box.grow(excess > 1, enough=box.reach_of_tails(law, excess))
 
 
 def _as_answer(chain: Chain, found: LongRun, *warnings: str) -> Distribution:

@@ -11,16 +11,16 @@ from masterbench.arrays import Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.settings import Settings
 
-from ._drift import explodes, flow
+from ._drift import MOST_SPECIES_IN_A_FLOW, explodes, flow
 from ._pilot import states_ahead
 from ._window import Chain, Window
 
 _RUNAWAY_RATE = 1e3  # a rise in the exit rates by this factor raises the question of explosion
 _FIRST_FORECAST = 1e8
+_LEAST_WORK_A_JUMP = 1e3
 _ADVICE = "use fsp or squaring if the model is stiff, and otherwise ssa"
 _STATES_BEFORE_A_FORECAST = 120_000
 _FORECAST_MARGIN = 4.0
-_MOST_SPECIES_IN_A_FLOW = 50
 
 
 class TooMuchWorkError(SolveError):
@@ -74,7 +74,7 @@ class Lookout:
         self._size = len(window), window.fastest * span
         if self.work >= self._far_look and span > 0:
             self._far_look = math.inf
-            self.require(self._distance_ahead(window.states[law.argmax()], time) * 1e3)
+            self.require_way(window.states[law.argmax()], time, _LEAST_WORK_A_JUMP)
         if self.work >= self._next_forecast:
             if pace > 0.95 * self._pace:
                 self.require(pace * span)
@@ -100,14 +100,14 @@ class Lookout:
             return len(window)
         return states_ahead(self._chain, window.states, law, time, self._end, self._settings.tol)
 
-    def _distance_ahead(self, state: Ints, time: float) -> float:
-        """The fewest jumps in which the rate equations' path from ``state`` could be walked."""
+    def require_way(self, state: Ints, time: float, work_a_jump: float) -> None:
+        """Refuse if the rate equations lead so far from ``state`` that the way is too much work."""
         network = self._chain.network
-        if time < self.events_until or len(state) > _MOST_SPECIES_IN_A_FLOW:
-            return 0.0
+        if time < self.events_until or len(state) > MOST_SPECIES_IN_A_FLOW:
+            return
         path = flow(network, state[None].astype(float), self._end, time)
         strides = abs(self._chain.changes).max(axis=0, initial=1)
-        return float(((path.most[0] - path.least[0]) / strides).max())
+        self.require(work_a_jump * float(((path.most[0] - path.least[0]) / strides).max()))
 
     def _refuse_states(self, needed: float, room: int) -> NoReturn:
         self._refuse_explosion()
@@ -123,7 +123,7 @@ class Lookout:
 
     def _refuse_explosion(self) -> None:
         network = self._chain.network
-        if self._front is None or len(network.names) > _MOST_SPECIES_IN_A_FLOW:
+        if self._front is None or len(network.names) > MOST_SPECIES_IN_A_FLOW:
             return
         state, time = self._front
         with np.errstate(all="ignore"):

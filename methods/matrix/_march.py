@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from masterbench.arrays import Bools, Floats, Ints
+from masterbench.model.state_space import room_for
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
@@ -43,7 +44,7 @@ class March:
         self._record, self.estimated_error = record, 0.0
         self.after_growth: Callable[[], None] = lambda: None
         chain = Chain(problem.network)
-        self.room = chain.room(settings.max_states)
+        self.room = room_for(chain.network, settings.max_states)
         self.lookout = Lookout(chain, settings, self.end)
         states, law, self.lost = chain.network.start.tabulate(budget / 10, self.room)
         spread = np.count_nonzero(chain.network.start.poisson) + len(chain.network.start.tables)

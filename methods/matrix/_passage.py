@@ -18,8 +18,9 @@ from masterbench.problem import Problem, pose
 from masterbench.settings import Settings
 
 from ._balance import rounding
-from ._chain import Chain, Search, vanishes
+from ._chain import Chain
 from ._rounding import EPSILON, Doubt, vetted
+from ._search import Search, vanishes
 from ._wide import log_total, logs, widen
 
 HEAVY_TAILS = {"heavy-tails": "the passage converges only as a power of the truncation"}

@@ -14,10 +14,11 @@ from numpy.polynomial import legendre
 
 from masterbench.arrays import Complexes, Floats
 from masterbench.model.generator import Generator
+from masterbench.numerics.budget import Budget
 
 from ._elimination import Resolvent
 from ._ordering import Pattern
-from ._stepping import Meter, Piece
+from ._stepping import Piece
 
 STAGES = 5
 ORDER = 2 * STAGES - 1
@@ -57,10 +58,10 @@ class Radau:
         backward: bool,
         distance: Callable[[Floats, Floats], float],
         settled: float,
-        meter: Meter,
+        budget: Budget,
     ) -> None:
         self._generator, self._pattern, self._backward = generator, pattern, backward
-        self._distance, self._settled, self._meter = distance, settled, meter
+        self._distance, self._settled, self._budget = distance, settled, budget
         self._resolvents = lru_cache(maxsize=2)(self._factorise)
 
     def step(self, state: Floats, piece: Piece, offset: float, length: float) -> Floats:
@@ -68,9 +69,9 @@ class Radau:
         middle = piece.time(offset + length / 2) if generator.time_dependent else 0.0
         frozen, resolvents = self._resolvents(middle, length)
         sources = np.multiply.outer(_POLES / length, state)
-        stages = self._stages(resolvents, sources, state)
         if not generator.time_dependent:
-            return np.asarray(stages[-1])
+            return np.asarray(self._stages(resolvents, sources, state, first=STAGES - 1)[0])
+        stages = self._stages(resolvents, sources, state)
         changes = [generator.rates(piece.time(offset + length * c)) - frozen for c in _NODES]
         ones, before = np.ones(len(frozen)), np.inf
         for _ in range(_MOST_ITERATIONS):
@@ -88,14 +89,16 @@ class Radau:
         return np.full(state.shape, np.nan)
 
     def _factorise(self, time: float, length: float) -> tuple[Floats, list[Resolvent]]:
-        self._meter.spend(step_cost(self._pattern, 0)[0])
+        self._budget.spend(step_cost(self._pattern, 0)[0])
         rates = self._generator.rates(time)
         return rates, [Resolvent(self._generator, self._pattern, rates, z / length) for z in _POLES]
 
-    def _stages(self, resolvents: list[Resolvent], sources: Complexes, state: Floats) -> Floats:
-        self._meter.spend(step_cost(self._pattern, state.size // self._generator.size)[1])
+    def _stages(
+        self, resolvents: list[Resolvent], sources: Complexes, state: Floats, first: int = 0
+    ) -> Floats:
+        self._budget.spend(step_cost(self._pattern, state.size // self._generator.size)[1])
         solve = Resolvent.backward if self._backward else Resolvent.forward
         # Only the change passes through the large weights, so that their rounding cannot add up.
         modes = np.array(list(map(solve, resolvents, sources))) - state
-        changes = (_TO_STAGES @ modes.reshape(len(modes), -1)).real
-        return np.asarray(state + changes.reshape(STAGES, *state.shape))
+        changes = (_TO_STAGES[first:] @ modes.reshape(len(modes), -1)).real
+        return np.asarray(state + changes.reshape(-1, *state.shape))

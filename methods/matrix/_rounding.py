@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from masterbench.answer import Answer
+from masterbench.arrays import Floats
 from masterbench.errors import SolveError
 
 EPSILON = float(np.finfo(float).eps)
@@ -26,6 +27,11 @@ class Doubt(NamedTuple):
 
     def spoils(self, tol: float) -> bool:
         return not self.size <= max(tol, _STILL_OF_USE)
+
+
+def mass_drift(laws: Floats, start: Floats) -> float:
+    """The most mass that a row of ``laws`` has gained or lost, which only rounding can cause."""
+    return float(abs(laws.sum(axis=1) - start.sum()).max())
 
 
 def vetted(answer: A, doubt: Doubt, tol: float) -> A:

@@ -11,6 +11,7 @@ from masterbench.model.expression import Call, Expr, Time, has_time, names_in
 from masterbench.model.timeline import Counts, depends_on_counts, partition, switch_times
 from masterbench.numerics.formulas import STEPWISE
 
+from ._events import read_at_jumps
 from ._march import March
 
 
@@ -33,8 +34,10 @@ class Schedule:
         self._rates = [channel.propensity for channel in chain.channels]
         self._triggers = [reset.trigger for reset in chain.network.resets]
         self.gliding = any(map(glides, self._rates))
-        self._timed_events = any(map(has_time, self._triggers))
-        self._by_state = depends_on_counts([*self._rates, *self._triggers])
+        of_events = [*self._triggers, *read_at_jumps(chain.network)]
+        self._switching = [*self._rates, *of_events]
+        self._timed_events = any(map(has_time, of_events))
+        self._by_state = depends_on_counts(self._switching)
         self._edges = self._find_edges()
         if self._triggers:
             by_count = any(map(names_in, self._triggers))
@@ -79,7 +82,7 @@ class Schedule:
 
     def _find_edges(self) -> Floats:
         counts, end = self._counts() if self._by_state else None, self._march.end
-        edges = [switch_times([*self._rates, *self._triggers], end, counts)]
+        edges = [switch_times(self._switching, end, counts)]
         if self.gliding:
             edges.append(partition(self._rates, end, counts)[1:-1])
         return np.unique(np.concatenate(edges))

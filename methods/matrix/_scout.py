@@ -10,7 +10,7 @@ import numpy as np
 from masterbench.arrays import Floats
 from masterbench.model.generator import Generator
 from masterbench.model.state_space import StateSpace
-from masterbench.settings import Settings
+from masterbench.numerics.budget import Budget
 
 from ._elimination import Factors
 from ._ordering import Pattern
@@ -21,7 +21,6 @@ _NODES = (1 + np.array([-1, 0, 1]) * 0.6**0.5) / 2
 _NODE_WEIGHTS = np.array([5, 8, 5]) / 18
 _IMPLICIT_STEPS = (128, 1024)
 _CHEAP = 4e6
-_ADVICE = "use ssa"
 
 
 class Scout:
@@ -30,9 +29,10 @@ class Scout:
     Where rates are fast it takes implicit Euler steps, which err towards fatter tails.
     """
 
-    def __init__(self, space: StateSpace, settings: Settings, cut: float) -> None:
+    def __init__(self, space: StateSpace, budget: Budget, cut: float) -> None:
         self._generator = Generator(space, lenient=True)
-        self._settings, self._cut, self._work = settings, cut, 0.0
+        self._budget, self._cut = budget, cut
+        budget.task = f"finding the likely ones among {len(space):,} states"
 
     def jumps(self, law: Floats, horizon: float) -> Floats:
         """The expected number of each jump in ``targets`` up to ``horizon``."""
@@ -41,7 +41,7 @@ class Scout:
             edges = np.union1d(
                 generator.edges(horizon), np.linspace(0, horizon, _FROZEN_PIECES + 1)
             )
-            self._spend(len(edges) * (3e5 + 20 * generator.operations))
+            self._budget.spend(len(edges) * (3e5 + 20 * generator.operations))
         jumps = np.zeros(generator.targets.shape)
         for start, end in itertools.pairwise(edges):
             rates = generator.rates(start)
@@ -54,7 +54,7 @@ class Scout:
 
     @cached_property
     def _pattern(self) -> Pattern:
-        return Pattern(self._generator.space, self._settings.max_states)
+        return Pattern(self._generator.space, self._budget.settings.max_states)
 
     def _advance(
         self, rates: Floats, law: Floats, span: float, share: float
@@ -69,9 +69,9 @@ class Scout:
             steps = int(np.clip(2 * _CHEAP / solve, *_IMPLICIT_STEPS) * share) + 1
             implicit = self._pattern.operations + steps * solve
             if self._pattern.fits and implicit < explicit:
-                self._spend(implicit)
+                self._budget.spend(implicit)
                 return self._implicit(rates, law, span / steps, steps)
-        self._spend(explicit)
+        self._budget.spend(explicit)
         weights = poisson_weights(fastest * span, self._cut)
         beyond = np.append(np.cumsum(weights[:0:-1])[::-1], self._cut) / fastest
         law, stays = power_sums(
@@ -91,8 +91,3 @@ class Scout:
             stays += stay
             law = stay / step
         return law, stays
-
-    def _spend(self, work: float) -> None:
-        self._work += work
-        task = f"finding the likely ones among {self._generator.size:,} states"
-        self._settings.require_work(self._work, task, _ADVICE)

@@ -69,11 +69,15 @@ class Stencil:
     def __init__(self, window: Window, rate: float) -> None:
         self.window, self.rate = window, rate
         self._chunks = -(-len(window) // WIDTH)
-        ends, origins, labels, most = _by_target(window.targets, window.rates)
+        arrivals, most = _arrivals(window, self._chunks)
         chances, staying = _aligned(most * WIDTH), _aligned(self._chunks * WIDTH)
-        first, sources, gathered, self._reach, self.terms = _arrange(
-            ends, origins, labels, window.rates, rate, chances
+        first = np.zeros((self._chunks + 1, 2), dtype=np.int64)
+        sources, gathered = np.empty(most, dtype=np.int32), np.empty(len(chances), dtype=np.int32)
+        cursor, lanes = np.empty((2, WIDTH), dtype=np.int64)
+        self._reach, self.terms = _arrange(
+            *arrivals, window.rates, rate, first, sources, gathered, chances, cursor, lanes
         )
+        sources, gathered = sources[: first[-1, 0]], gathered[: first[-1, 1] * WIDTH]
         staying[: len(window)] = (rate - window.exits) / rate
         special = first[1:, 1] > first[:-1, 1]
         special[window.leaky // WIDTH] = True
@@ -121,41 +125,54 @@ class Stencil:
                 sweep(steps, depth, (cut, -reach, cut, reach))
 
 
-@kernel
-def _by_target(targets: Indices, rates: Floats) -> tuple[Ints, Indices, Indices, int]:
+def _arrivals(window: Window, chunks: int) -> tuple[tuple[Ints, Indices, Indices], int]:
     """The origin and channel of the jumps into each state, and a bound on the pieces they make."""
-    size, channels = targets.shape
-    chunks = (size + WIDTH - 1) // WIDTH
     ends = np.zeros(chunks * WIDTH + 2, dtype=np.int64)
+    origins, labels = np.empty((2, window.targets.size), dtype=np.int32)
+    latest = np.full(len(window), -1, dtype=np.int32)
+    repeats = _by_target(window.targets, window.rates, ends, origins, labels, latest)
+    return (ends, origins, labels), min(chunks * window.targets.shape[1] + repeats, int(ends[-1]))
+
+
+@kernel(_nrt=False)
+def _by_target(
+    targets: Indices, rates: Floats, ends: Ints, origins: Indices, labels: Indices, latest: Indices
+) -> int:
+    """Sort the jumps by counting; gives how many share both their target and their channel."""
+    (size, channels), repeats = targets.shape, 0
     for state in range(size):
         for channel in range(channels):
             if targets[state, channel] >= 0 and rates[state, channel] > 0:
                 ends[targets[state, channel] + 2] += 1
     for state in range(2, len(ends)):
         ends[state] += ends[state - 1]
-    origins, labels = np.empty(ends[-1], dtype=np.int32), np.empty(ends[-1], dtype=np.int32)
-    latest, most = np.full(size, -1, dtype=np.int32), chunks * channels
     for channel in range(channels):
         for state in range(size):
             target = targets[state, channel]
             if target >= 0 and rates[state, channel] > 0:
                 origins[ends[target + 1]], labels[ends[target + 1]] = state, channel
                 ends[target + 1] += 1
-                most += latest[target] == channel  # An event can send many states to one.
+                repeats += latest[target] == channel  # An event can send many states to one.
                 latest[target] = channel
-    return ends, origins, labels, min(most, len(origins))
+    return repeats
 
 
-@kernel
+@kernel(_nrt=False)
 def _arrange(
-    ends: Ints, origins: Indices, labels: Indices, rates: Floats, rate: float, chances: Floats
-) -> tuple[Ints, Indices, Indices, int, int]:
-    """Group the jumps into each chunk by channel, and fill in their chances."""
-    chunks, channels = len(ends) // WIDTH, rates.shape[1]
-    first = np.zeros((chunks + 1, 2), dtype=np.int64)
-    cursor, lanes = np.empty(WIDTH, dtype=np.int64), np.empty(WIDTH, dtype=np.int64)
-    sources = np.empty(len(chances) // WIDTH, dtype=np.int32)
-    gathered = np.empty(len(chances), dtype=np.int32)
+    ends: Ints,
+    origins: Indices,
+    labels: Indices,
+    rates: Floats,
+    rate: float,
+    first: Ints,
+    sources: Indices,
+    gathered: Indices,
+    chances: Floats,
+    cursor: Ints,
+    lanes: Ints,
+) -> tuple[int, int]:
+    """Group the jumps into each chunk by channel, as ``Pieces``; gives the reach and the terms."""
+    chunks, channels = len(first) - 1, rates.shape[1]
     rows, gathers, reach, terms = 0, 0, 1, 1
     for chunk in range(chunks):
         for lane in range(WIDTH):
@@ -184,7 +201,7 @@ def _arrange(
             sources[rows] = start
             rows, gathers = rows + in_a_row, gathers + (not in_a_row)
         first[chunk + 1, 0], first[chunk + 1, 1] = rows, gathers
-    return first, sources[:rows], gathered[: gathers * WIDTH], reach, terms
+    return reach, terms
 
 
 @kernel(_nrt=False)

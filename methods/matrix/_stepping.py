@@ -13,7 +13,6 @@ from masterbench.arrays import Floats
 from masterbench.errors import SolveError
 from masterbench.model.generator import Generator
 from masterbench.model.timeline import inside
-from masterbench.settings import Settings
 
 from ._rounding import EPSILON
 
@@ -60,23 +59,6 @@ def expected_ticks(generator: Generator, pieces: list[Piece]) -> float:
     some = pieces[:: 1 + len(pieces) // 64]
     ticks = sum(p.span * generator.exit_rates(p.time(0.6 * p.span)).max() for p in some)
     return float(ticks * len(pieces) / len(some))
-
-
-@dataclass
-class Meter:
-    """Counts the work of a task as it goes."""
-
-    settings: Settings
-    task: str
-    advice: str
-    spent: float = 0.0
-
-    def expect(self, work: float) -> None:
-        self.settings.require_work(self.spent + work, self.task, self.advice)
-
-    def spend(self, work: float) -> None:
-        self.expect(work)
-        self.spent += work
 
 
 def stalled(time: float) -> SolveError:

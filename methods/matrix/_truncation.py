@@ -7,17 +7,21 @@ the truncation, and if that is too much the set grows again.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from masterbench.answer import Distribution
-from masterbench.arrays import Floats
+from masterbench.arrays import Bools, Floats
 from masterbench.errors import SolveError
+from masterbench.method import Method
 from masterbench.model.generator import Generator
 from masterbench.model.state_space import FIRST_FACE, StateSpace
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
@@ -45,18 +49,30 @@ class Truncation(NamedTuple):
 
 @dataclass(frozen=True)
 class Solved:
-    """One row of ``laws`` a time, with the sink last.
-
-    ``error`` is a guaranteed bound on their total variation, for a solver that has one.
-    """
+    """One row of ``laws`` a time, with the sink last."""
 
     laws: Floats
-    error: float | None = None
     doubt: Doubt = field(default_factory=Doubt)
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
 Solver = Callable[[Generator, Floats], Solved]
+
+
+class Propagator(Method):
+    """A method that only has to carry a law through time on a fixed set of states."""
+
+    family = "matrix"
+
+    @abstractmethod
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        """From ``law`` at time 0. The generator has a sink."""
+
+    def solve(self, problem: Problem, settings: Settings) -> Distribution:
+        solver = partial(self.propagate, times=problem.times, settings=settings)
+        return solve_truncated(problem, settings, solver)
 
 
 def solve_truncated(problem: Problem, settings: Settings, solver: Solver) -> Distribution:
@@ -75,7 +91,6 @@ def solve_truncated(problem: Problem, settings: Settings, solver: Solver) -> Dis
     law = Distribution(
         space.states,
         np.maximum(laws, 0.0) if solved.doubt.size <= settings.tol else laws,
-        error_bound=None if solved.error is None else solved.error + leak,
         details={"states": len(space), "leak": leak, **solved.details},
     )
     return vetted(law, solved.doubt, settings.tol)
@@ -87,12 +102,13 @@ def truncations(problem: Problem, settings: Settings, leak: float) -> Iterator[T
     It ends only by raising a ``SolveError``.
     """
     network, horizon = problem.network, problem.times[-1]
+    budget = Budget(settings, "listing the states", "use fsp or ssa")
     leak *= _SCOUTED_SHARE
     for attempt in range(_MOST_ROUNDS):
         leak = max(leak, _SMALLEST_LEAK)
         starts, weights, lost = network.start.tabulate(leak / 4, settings.max_states)
-        box = Box(network, starts, settings, horizon, problem.target)
-        jumps = _grow(box, weights, horizon, settings, leak / 4)
+        box = Box(network, starts, budget, horizon, problem.target)
+        jumps = _grow(box, weights, horizon, leak / 4)
         if attempt < 2:
             start = box.spread(weights)
             keep = _often_entered(box.space, start, jumps, leak / 2)
@@ -109,12 +125,12 @@ def truncations(problem: Problem, settings: Settings, leak: float) -> Iterator[T
     )
 
 
-def _grow(box: Box, weights: Floats, horizon: float, settings: Settings, leak: float) -> Floats:
+def _grow(box: Box, weights: Floats, horizon: float, leak: float) -> Floats:
     """Grow the box until less than ``leak`` leaves it; give the expected number of each jump."""
     before, forecast = np.inf, False
     while True:
         space = box.space
-        jumps = Scout(space, settings, leak * 1e-3).jumps(box.spread(weights), horizon)
+        jumps = Scout(space, box.budget, leak * 1e-3).jumps(box.spread(weights), horizon)
         leaks = box.by_face(jumps)
         if leaks.sum() <= leak:
             break
@@ -147,7 +163,7 @@ def _refuse_explosion(space: StateSpace, jumps: Floats, horizon: float) -> None:
     )
 
 
-def _often_entered(space: StateSpace, start: Floats, jumps: Floats, leak: float) -> Any:
+def _often_entered(space: StateSpace, start: Floats, jumps: Floats, leak: float) -> Bools:
     """All states but the rarest, which together are entered less than ``leak`` times."""
     inside = space.targets >= 0
     entries = start + np.bincount(space.targets[inside], jumps[inside], len(space))

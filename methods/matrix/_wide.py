@@ -22,6 +22,18 @@ def widen(values: Floats) -> Complexes:
     return np.asarray(np.ldexp(values, -_BITS * units) + 1j * units)
 
 
+def product(a: Complexes, b: Complexes) -> Complexes:
+    return widen(a.real * b.real) + 1j * (a.imag + b.imag)
+
+
+def quotient(a: Complexes, b: Complexes) -> Complexes:
+    return widen(a.real / b.real) + 1j * (a.imag - b.imag)
+
+
+def narrow(values: Complexes) -> Floats:
+    return np.ldexp(values.real, _BITS * values.imag.astype(np.int64))
+
+
 def logs(values: Complexes) -> Floats:
     with np.errstate(divide="ignore"):
         return np.log(values.real) + _LOG_UNIT * values.imag

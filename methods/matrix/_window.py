@@ -11,7 +11,7 @@ import numpy as np
 from masterbench.arrays import Bools, Floats, Ints
 from masterbench.errors import InputError
 from masterbench.model import Network
-from masterbench.model.state_index import Indices, StateIndex
+from masterbench.model.state_index import Indices, StateIndex, lexicographic
 from masterbench.model.state_space import FIRST_FACE, StateSpace
 from masterbench.numerics.formulas import Graph
 from masterbench.numerics.tape import Tape
@@ -19,8 +19,6 @@ from masterbench.numerics.tape import Tape
 from . import _frontier
 from ._events import Events
 from ._frontier import BLOCKED, OUTSIDE, Moves
-
-_COLUMNS_OF_A_PLAIN_STATE = 32
 
 
 @cache
@@ -67,11 +65,6 @@ class Chain:
     def times(self) -> list[float]:
         return list(map(float, self.registers[0]))
 
-    def room(self, max_states: int) -> int:
-        """The limit of states: lower if one takes the memory of many species and reactions."""
-        columns = max(sum(self.changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
-        return int(max(1, max_states * _COLUMNS_OF_A_PLAIN_STATE // columns))
-
     def landing(self, states: Ints, channels: Ints | int) -> Ints:
         """Where the jumps end, once the events that they set off have run."""
         after = states + self.changes[channels]
@@ -95,10 +88,11 @@ class Window:
 
     def __init__(self, chain: Chain, states: Ints, rates: Floats, targets: Indices) -> None:
         self.chain, self.states, self.rates, self.targets = chain, states, rates, targets
-        self.exits, self.leaks = _frontier.totals(rates, targets)
+        self.exits: Floats = np.einsum("ij->i", rates)
         self.fastest = float(self.exits.max())
         if not self.fastest < math.inf:
             raise chain.bad_rate(states[self.exits.argmax()])
+        self.leaks: Floats = np.einsum("ij,ij->i", rates, targets == OUTSIDE)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -142,8 +136,7 @@ class Window:
         return Window.of(self.chain.at(*times), self.states, in_order=True)[0]
 
     def kept(self, keep: Bools) -> Window:
-        parts = _frontier.select(self.states, self.rates, self.targets, np.flatnonzero(keep))
-        return Window(self.chain, *parts[:3])
+        return _selected(self.chain, self.states, self.rates, self.targets, np.flatnonzero(keep))[0]
 
     def grown(
         self,
@@ -179,8 +172,9 @@ class Window:
         table, keys = _table(chain, states, count)
         seeds = chain.landing(self.states[rows[order]], channels[order])
         plan = (np.log(flows[order]) - math.log(least), spare, ceiling, headroom, horizon)
+        scratch = _frontier.Scratch.of(chain.moves, len(seeds), capacity - count)
         size = _frontier.search(
-            chain.moves, chain.registers, table, keys, states, rates, count, seeds, *plan
+            chain.moves, scratch, chain.registers, table, keys, states, rates, count, seeds, *plan
         )
         window, renamed = _linked(chain, table, keys, states[:size], rates[:size], self.targets)
         return window, renamed[:count]
@@ -206,7 +200,7 @@ def _linked(
     targets = np.full(rates.shape, OUTSIDE, dtype=np.int32)
     if known is not None and chain.events is None:
         targets[: len(known)] = known
-    _frontier.link(chain.moves, table, keys, states, targets)
+    _frontier.link(chain.moves, table, keys, states, targets, np.empty_like(chain.moves.form))
     if chain.events is not None:
         index = StateIndex(states)
         for channel, column in enumerate(targets.T):
@@ -215,20 +209,19 @@ def _linked(
             column[fires] = np.where(found < 0, OUTSIDE, found)
     if in_order:
         return Window(chain, states, rates, targets), np.arange(len(states))
-    *parts, renamed = _frontier.select(states, rates, targets, lexicographic(states, widest=True))
-    return Window(chain, *parts), renamed  # type: ignore[arg-type]
+    return _selected(chain, states, rates, targets, lexicographic(states, widest=True))
 
 
-def lexicographic(states: Ints, *, widest: bool = False) -> Ints:
-    """The order of the rows. The last species varies fastest, or else the ``widest`` does."""
-    least, ranges = _frontier.extent(states)
-    species = np.argsort(ranges, kind="stable").tolist() if widest else range(len(ranges))
-    strides, volume = [0] * len(ranges), 1
-    for index in reversed(species):
-        strides[index], volume = volume, volume * (int(ranges[index]) % 2**64 + 1)
-    if volume >= 2**63:
-        return np.lexsort([states[:, index] for index in reversed(species) if ranges[index]])
-    return np.argsort((states - least) @ np.array(strides), kind="stable")
+def _selected(
+    chain: Chain, states: Ints, rates: Floats, targets: Indices, rows: Ints
+) -> tuple[Window, Ints]:
+    """The window of these rows in their order, and the new row of each old one, or ``OUTSIDE``."""
+    # The two marks are negative, so as indices they find themselves at the end.
+    renamed = np.full(len(states) + 2, OUTSIDE, dtype=np.int32)
+    renamed[rows], renamed[BLOCKED] = np.arange(len(rows)), BLOCKED
+    targets = renamed.take(targets.take(rows, axis=0))
+    window = Window(chain, states.take(rows, axis=0), rates.take(rows, axis=0), targets)
+    return window, renamed[:-2].astype(np.int64)
 
 
 def distinct(states: Ints) -> tuple[Ints, Ints]:

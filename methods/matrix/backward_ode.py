@@ -113,7 +113,7 @@ def _means(
         if (cut_off @ start <= LEAK_SHARE * tol * np.maximum(abs(values), 1)).all():
             break
     right = (cut_off <= LEAK_SHARE * tol * np.maximum(abs(means), 1)).all(axis=(0, 1))[:-1]
-    details = {"states": len(space), "scheme": integrator.scheme, "steps": integrator.steps}
+    details = {"states": len(space), **integrator.details}
     by_start = means[..., :-1][..., right]
     return _Means(values, space.states[right], by_start, Doubt(integrator.rounding), details)
 
@@ -170,9 +170,7 @@ def _distribution(problem: Problem, settings: Settings) -> Distribution:
             generator, integrator, np.eye(len(start)), problem.times, settings.tol
         )
         laws = chances @ start
-        drift = float(abs(laws.sum(axis=1) - start.sum()).max())
-        details = {"scheme": integrator.scheme, "steps": integrator.steps}
-        return Solved(laws, doubt=Doubt(max(drift, integrator.rounding)), details=details)
+        return Solved(laws, integrator.doubt(laws, start), integrator.details)
 
     return solve_truncated(problem, settings, indicators)
 

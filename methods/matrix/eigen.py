@@ -9,25 +9,24 @@ import numpy as np
 import scipy.linalg
 
 from masterbench.answer import Distribution
-from masterbench.arrays import Bools, Floats
-from masterbench.method import Method
+from masterbench.arrays import Floats
 from masterbench.model.generator import Generator
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
-from ._balance import survivors
+from ._balance import quasi_stationary, stationary, survivors
 from ._chain import Chain
 from ._dense import require_dense
 from ._long_run import NO_LAW, LongRun, long_run_law
 from ._rounding import EPSILON, ROUNDING, Doubt
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._truncation import EXPLOSION, Propagator, Solved
 
 _PRODUCTS = 60  # as dear as a full set of eigenvectors
 _TELLING = 100
 _NON_NORMAL = "the eigenvectors are so nearly parallel that the modes cancel"
 
 
-class Eigen(Method):
+class Eigen(Propagator):
     """The law as a sum of eigenvectors of the generator, each decaying at its own rate.
 
     One diagonalisation serves all times. The slowest modes alone give the stationary and the
@@ -41,7 +40,6 @@ class Eigen(Method):
     """
 
     name = "eigen"
-    family = "matrix"
     quantities = ("distribution", "stationary", "quasi-stationary")
     limits: ClassVar = {
         "non-normal": _NON_NORMAL,
@@ -53,11 +51,15 @@ class Eigen(Method):
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
         if problem.quantity == "distribution":
-            return solve_truncated(
-                problem, settings, partial(_expand, times=problem.times, settings=settings)
-            )
+            return super().solve(problem, settings)
         conditioned = problem.quantity == "quasi-stationary"
-        return long_run_law(problem, settings, lambda chain: _slowest(chain, conditioned), _TELLING)
+        solver, scout = (partial(f, conditioned=conditioned) for f in (_slowest, _scouted))
+        return long_run_law(problem, settings, solver, _TELLING, scout)
+
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        return _expand(generator, law, times, settings)
 
 
 def _expand(
@@ -82,18 +84,28 @@ def _expand(
     if magnitude < 1e3:
         cause = "the slowest decay is blurred by the rounding of the fastest; use squaring"
         return Solved(laws, doubt=Doubt(error / 2, "long-times", cause))
-    cause = f"{_NON_NORMAL} (their weights sum to {magnitude:.0e}); use uniformization"
+    sums = f" (their weights sum to {magnitude:.0e})" if np.isfinite(magnitude) else ""
+    cause = f"{_NON_NORMAL}{sums}; use uniformization"
     return Solved(laws, doubt=Doubt(error / 2, "non-normal", cause))
+
+
+def _scouted(chain: Chain, conditioned: bool) -> LongRun:
+    """Elimination sizes the box, so that one too large is refused before any is diagonalised."""
+    size = int(survivors(chain).sum()) if conditioned else len(chain.space)
+    require_dense(size, _PRODUCTS, chain.settings, "diagonalising")
+    return quasi_stationary(chain) if conditioned else stationary(chain)
 
 
 def _slowest(chain: Chain, conditioned: bool) -> LongRun:
     """The start's part in the slowest mode, or in one such mode for each closed class."""
     among = survivors(chain) if conditioned else np.ones(len(chain.space), dtype=np.bool_)
-    require_dense(int(among.sum()), _PRODUCTS, chain.settings, "diagonalising")
+    work = require_dense(int(among.sum()), _PRODUCTS, chain.settings, "diagonalising")
+    chain.budget.task = f"diagonalising on up to {among.sum():,} states"
+    chain.budget.spend(work)
     closed = among & (chain.classes >= 0)
     count = len(np.unique(chain.classes[closed]))
     escaping = chain.dead_ends if conditioned and not count else ~closed
-    matrix, law = _matrix(chain, among, escaping), np.zeros(len(among))
+    matrix, law = chain.matrix(escaping)[among][:, among].toarray(), np.zeros(len(among))
     if not count and (not conditioned or not chain.absorbing.any()):
         return LongRun(law, Doubt(), chain.outer / chain.outer.sum())
     values, left, right = scipy.linalg.eig(matrix, left=True)
@@ -115,11 +127,5 @@ def _slowest(chain: Chain, conditioned: bool) -> LongRun:
         doubt = Doubt(error, "non-normal", f"{_NON_NORMAL}; use gth")
     if doubt.size <= chain.settings.tol:
         law = np.where(closed if count else among, np.maximum(law, 0.0), 0.0)
-    return LongRun(law, doubt, escapes * (missing > error) * missing / max(escapes.sum(), 1))
-
-
-def _matrix(chain: Chain, among: Bools, escaping: Bools) -> Floats:
-    """The generator on ``among``, where only ``escaping`` states can leave the box."""
-    matrix = Generator(chain.space.restricted(among)).matrix().toarray()
-    np.fill_diagonal(matrix, -chain.rate_of(chain.inner | (chain.outer & escaping))[among])
-    return np.asarray(matrix)
+    lost = escapes * (missing > error) * missing / max(escapes.sum(), 1)
+    return LongRun(law, doubt, lost, noise=doubt.size)

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
 
-from masterbench.answer import Distribution
 from masterbench.arrays import Floats
-from masterbench.method import Method
 from masterbench.model.generator import Generator
-from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from ._dense import require_dense
 from ._rounding import EPSILON, ROUNDING, Doubt
 from ._stepping import gaps_between
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._truncation import EXPLOSION, Propagator, Solved
 
 _PADE_PRODUCTS = 9
 
 
-class Expm(Method):
+class Expm(Propagator):
     """The full matrix exponential, by Padé approximation with scaling and squaring.
 
     This is SciPy's `expm` applied to the generator, once for each distinct gap between the
@@ -39,43 +36,36 @@ class Expm(Method):
     """
 
     name = "expm"
-    family = "matrix"
     limits: ClassVar = {
         "long-times": "rounding errors grow with the fastest rate times the time",
         **ROUNDING,
         **EXPLOSION,
     }
 
-    def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        return solve_truncated(
-            problem, settings, partial(_propagate, times=problem.times, settings=settings)
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        gaps = gaps_between((0.0, *times))
+        fastest = float(generator.exit_rates().max())
+        distinct = gaps[np.diff(gaps, prepend=0.0) != 0]
+        products = sum(_PADE_PRODUCTS + math.log2(1 + fastest * gap) for gap in distinct)
+        require_dense(generator.size, products + len(gaps) / 20, settings, "exponentiating")
+        matrix, laws, drift = generator.matrix().toarray(), [], 0.0
+
+        @lru_cache(maxsize=1)
+        def propagator(gap: float) -> tuple[Floats, Floats]:
+            moved = scipy.linalg.expm(matrix * gap)
+            return moved, abs(moved.sum(axis=0) - 1)
+
+        with np.errstate(all="ignore"):
+            for gap in gaps:
+                moved, gains = propagator(gap)
+                drift += float(gains @ abs(law))
+                laws.append(law := moved @ law)
+        # Gains and losses can cancel by chance, so the doubt stays near their usual size.
+        size = 4 * drift + EPSILON * (10 + fastest * times[-1] / 50)
+        cause = (
+            f"rounding grows with the fastest rate times the time, here {fastest * times[-1]:.1e}; "
+            "use squaring"
         )
-
-
-def _propagate(
-    generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
-) -> Solved:
-    gaps = gaps_between((0.0, *times))
-    fastest = float(generator.exit_rates().max())
-    distinct = gaps[np.diff(gaps, prepend=0.0) != 0]
-    products = sum(_PADE_PRODUCTS + math.log2(1 + fastest * gap) for gap in distinct)
-    require_dense(generator.size, products + len(gaps) / 20, settings, "exponentiating")
-    matrix, laws, drift = generator.matrix().toarray(), [], 0.0
-
-    @lru_cache(maxsize=1)
-    def propagator(gap: float) -> tuple[Floats, Floats]:
-        moved = scipy.linalg.expm(matrix * gap)
-        return moved, abs(moved.sum(axis=0) - 1)
-
-    with np.errstate(all="ignore"):
-        for gap in gaps:
-            moved, gains = propagator(gap)
-            drift += float(gains @ abs(law))
-            laws.append(law := moved @ law)
-    # Gains and losses can cancel by chance, so the doubt never falls far below their usual size.
-    size = 4 * drift + EPSILON * (10 + fastest * times[-1] / 50)
-    cause = (
-        f"rounding grows with the fastest rate times the time, here {fastest * times[-1]:.1e}; "
-        "use squaring"
-    )
-    return Solved(np.array(laws), doubt=Doubt(size, "long-times", cause))
+        return Solved(np.array(laws), doubt=Doubt(size, "long-times", cause))

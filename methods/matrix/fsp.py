@@ -11,6 +11,7 @@ from masterbench.method import Method
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
+from ._events import read_at_jumps
 from ._following import LIMITS, follow
 from ._jensen import Series
 from ._march import March, NoSeriesError
@@ -45,6 +46,11 @@ class Fsp(Method):
     quantities = ("distribution", "moments", "observable")
     handles = ("networks", "time-dependent rates", "events")
     limits = LIMITS
+
+    def why_not(self, problem: Problem) -> str | None:
+        if any(map(glides, read_at_jumps(problem.network))):
+            return "an event that a jump sets off assigns a value that changes smoothly with time"
+        return None
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         return Exact(tails=not any(glides(c.propensity) for c in problem.network.channels))

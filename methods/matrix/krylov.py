@@ -12,16 +12,18 @@ import scipy.linalg
 
 from masterbench.answer import Distribution
 from masterbench.arrays import Floats
-from masterbench.method import Method
 from masterbench.model.generator import Generator
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ._elimination import Resolvent
+from ._iteration import SLOW_MIXING, Iteration
+from ._long_run import NO_LAW, long_run_law
 from ._ordering import Pattern
-from ._rounding import EPSILON, ROUNDING, Doubt
-from ._stepping import Meter, gaps_between, stalled
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._rounding import EPSILON, ROUNDING, Doubt, mass_drift
+from ._stepping import gaps_between, stalled
+from ._truncation import EXPLOSION, Propagator, Solved
 
 _SAMPLES = 32
 _SHIFTS_A_STEP = 10.0
@@ -30,7 +32,7 @@ _FAST_MODE = 1e-2
 _NOISE = 100 * EPSILON
 
 
-class Krylov(Method):
+class Krylov(Propagator):
     """The exponential of the generator, projected on a small Krylov subspace by Arnoldi's method.
 
     Each step builds an orthogonal basis from the present law, exponentiates a matrix of about
@@ -41,10 +43,14 @@ class Krylov(Method):
     It needs only sparse products, so it reaches large spaces. Orthogonalising costs more than the
     products do, which makes `uniformization` faster unless the model is stiff. Small
     probabilities have no relative accuracy. See section 1.4 of the review.
+
+    The stationary law comes from BiCGSTAB with incomplete factors, which do not fill in. Choose it
+    over `gth` for three or more large species. It bounds its error by the residual and the time
+    that the process takes to mix, so it refuses a metastable model.
     """
 
     name = "krylov"
-    family = "matrix"
+    quantities = ("distribution", "stationary")
     options: ClassVar = {
         "dimension": Option(30, "the largest size of the subspace", least=12, most=200),
         "basis": Option(
@@ -53,13 +59,17 @@ class Krylov(Method):
             choices=("auto", "polynomial", "inverse"),
         ),
     }
-    limits: ClassVar = {**ROUNDING, **EXPLOSION}
+    limits: ClassVar = {**SLOW_MIXING, **NO_LAW, **ROUNDING, **EXPLOSION}
 
     def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        def project(generator: Generator, start: Floats) -> Solved:
-            return _Projection(generator, problem.times, settings).run(start)
+        if problem.quantity == "stationary":
+            return long_run_law(problem, settings, Iteration())
+        return super().solve(problem, settings)
 
-        return solve_truncated(problem, settings, project)
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        return _Projection(generator, times, settings).run(law)
 
 
 class _Arnoldi:
@@ -109,7 +119,7 @@ class _Projection:
     def __init__(self, generator: Generator, times: tuple[float, ...], settings: Settings) -> None:
         self._generator, self._times, self._settings = generator, times, settings
         self._most, self._rates = int(settings.options["dimension"]), generator.rates()
-        self._meter = Meter(settings, f"projecting {generator.size - 1:,} states", "use ode")
+        self._budget = Budget(settings, f"projecting {generator.size - 1:,} states", "use ode")
         self._ticks = float(generator.exit_rates().max()) * times[-1]
         self._orthogonalising: float = self._most * generator.size + 3e4
         self._resolvent = lru_cache(maxsize=1)(self._factorise)
@@ -121,7 +131,7 @@ class _Projection:
         if basis == "auto":
             stiff = self._ticks > 100 and self._pattern.fits and self._inverse_cost() < polynomial
             basis = "inverse" if stiff else "polynomial"
-        self._meter.expect(polynomial if basis == "polynomial" else self._inverse_cost() / 2)
+        self._budget.expect(polynomial if basis == "polynomial" else self._inverse_cost() / 2)
         step = self._polynomial_step if basis == "polynomial" else self._inverse_step
         law, laws, length = start, [], self._times[-1] / (1 + self._ticks / self._most)
         with np.errstate(all="ignore"):
@@ -133,13 +143,13 @@ class _Projection:
                     if length < 1e-300:
                         raise stalled(time - left)
                 laws.append(law)
-        drift = max(abs(law.sum() - start.sum()) for law in laws)
+        drift = mass_drift(np.array(laws), start)
         doubt = Doubt(max(drift, _NOISE / 10 * math.sqrt(self._steps)))
         return Solved(np.array(laws), doubt=doubt, details={"basis": basis, "steps": self._steps})
 
     def _polynomial_step(self, law: Floats, length: float) -> tuple[Floats, float, float]:
         """The law after at most ``length``, how far that is, and a length for the next step."""
-        self._meter.spend(self._most * (self._generator.operations + self._orthogonalising))
+        self._budget.spend(self._most * (self._generator.operations + self._orthogonalising))
         arnoldi = _Arnoldi(lambda vector: self._generator.forward(0.0, vector), law, self._most)
         small = arnoldi.extend(self._most)
         # The true flow never stretches an error, so the integral of the residual bounds it.
@@ -165,7 +175,7 @@ class _Projection:
         share = length / self._times[-1] + 1 / (self._steps + 10) ** 1.5
         allowed, before = max(0.1 * self._settings.tol * share, _NOISE), law * np.nan
         for size in range(_CHECK_EVERY, self._most + 1, _CHECK_EVERY):
-            self._meter.spend(_CHECK_EVERY * self._solve_cost())
+            self._budget.spend(_CHECK_EVERY * self._solve_cost())
             small = arnoldi.extend(size)
             after = arnoldi.law(_through_inverse(small, length * shift))
             change = 0.0 if arnoldi.complete else abs(after - before).sum()
@@ -179,7 +189,7 @@ class _Projection:
         return Pattern(self._generator.space, self._settings.max_states)
 
     def _factorise(self, shift: float) -> Resolvent:
-        self._meter.spend(self._pattern.operations)
+        self._budget.spend(self._pattern.operations)
         return Resolvent(self._generator, self._pattern, self._rates, shift)
 
     def _solve_cost(self) -> float:

@@ -8,21 +8,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from masterbench.answer import Distribution
 from masterbench.arrays import Floats
 from masterbench.claims import Claim, Exact, StepOrder
-from masterbench.method import Method
 from masterbench.model import Network
 from masterbench.model.expression import Call, Number, has_time, walk
 from masterbench.model.generator import Generator
 from masterbench.model.timeline import separate
+from masterbench.numerics.budget import Budget
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
-from ._rounding import EPSILON, ROUNDING, Doubt
+from ._rounding import EPSILON, ROUNDING, Doubt, mass_drift
 from ._series import poisson_weights, power_sums
-from ._stepping import Meter, Piece, StepDoubling, expected_ticks, pieces_of
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._stepping import Piece, StepDoubling, expected_ticks, pieces_of
+from ._truncation import EXPLOSION, Propagator, Solved
 
 _OFFSET = math.sqrt(3) / 6
 # By order: the nodes of a step, and their weights in each of its exponentials.
@@ -34,7 +33,7 @@ _LADDER = (2, 4, 8, 16, 32, 64)
 _SERIES_CUT = 1e-18
 
 
-class Magnus(Method):
+class Magnus(Propagator):
     """A product of exponentials of the generator, averaged over each step in time.
 
     Generators at different times need not commute, and the Magnus expansion corrects for that.
@@ -48,7 +47,6 @@ class Magnus(Method):
     """
 
     name = "magnus"
-    family = "matrix"
     handles = ("networks", "time-dependent rates")
     options: ClassVar = {
         "order": Option(4, "the order in the step", choices=tuple(_SCHEMES)),
@@ -61,11 +59,10 @@ class Magnus(Method):
             return Exact()
         return StepOrder(settings.options["order"], {1 / n: {"steps": n} for n in _LADDER})
 
-    def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        def integrate(generator: Generator, start: Floats) -> Solved:
-            return _Stepper(generator, settings).run(start, pieces_of(generator, problem.times))
-
-        return solve_truncated(problem, settings, integrate)
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        return _Stepper(generator, settings).run(law, pieces_of(generator, times))
 
 
 def _shows_its_order(network: Network) -> bool:
@@ -85,13 +82,13 @@ class _Stepper:
     def __init__(self, generator: Generator, settings: Settings) -> None:
         self._generator, self._settings = generator, settings
         self._order = settings.options["order"] if generator.time_dependent else 2
-        self._meter = Meter(settings, f"stepping {generator.size - 1:,} states", "use ode")
+        self._budget = Budget(settings, f"stepping {generator.size - 1:,} states", "use ode")
 
     def run(self, start: Floats, pieces: list[Piece]) -> Solved:
         generator, steps = self._generator, self._settings.options["steps"]
         ticks = expected_ticks(generator, pieces)
         if steps is None and generator.time_dependent:
-            self._meter.expect(2 * ticks * generator.operations)
+            self._budget.expect(2 * ticks * generator.operations)
             # The halved steps that are kept err several times less than the difference.
             tol = self._settings.tol * self._order
             control = StepDoubling(
@@ -99,11 +96,10 @@ class _Stepper:
             )
             laws, steps = np.array(list(control.run(start, pieces))), control.steps
         else:
-            self._meter.expect(ticks * generator.operations + (steps or 1) * len(pieces) * 1e5)
+            self._budget.expect(ticks * generator.operations + (steps or 1) * len(pieces) * 1e5)
             laws = np.array(list(self._evenly(start, pieces, steps or 1)))
             steps = (steps or 1) * len(pieces)
-        drift = float(abs(laws.sum(axis=1) - start.sum()).max())
-        doubt = Doubt(max(drift, EPSILON * math.sqrt(ticks + steps)))
+        doubt = Doubt(max(mass_drift(laws, start), EPSILON * math.sqrt(ticks + steps)))
         return Solved(laws, doubt=doubt, details={"steps": steps})
 
     def _evenly(self, law: Floats, pieces: list[Piece], steps: int) -> Iterator[Floats]:
@@ -118,7 +114,7 @@ class _Stepper:
         samples = np.array([generator.rates(piece.time(offset + length * c)) for c in nodes])
         for jumps in np.tensordot(weights * length, samples, 1):
             ticks = float(abs(jumps).sum(axis=0).max())
-            self._meter.spend((ticks + 10) * generator.operations + 1e5)
+            self._budget.spend((ticks + 10) * generator.operations + 1e5)
             if ticks > 0:
                 series = poisson_weights(ticks, _SERIES_CUT)[None]
                 law = power_sums(generator.targets, jumps / ticks, law, series)[0]

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-from masterbench.answer import Distribution
 from masterbench.arrays import Floats
-from masterbench.method import Method
 from masterbench.model.generator import Generator
-from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from ._integration import SCHEME, Integrator
-from ._rounding import ROUNDING, Doubt
+from ._rounding import ROUNDING
 from ._stepping import pieces_of
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._truncation import EXPLOSION, Propagator, Solved
 
 
-class Ode(Method):
+class Ode(Propagator):
     """The forward master equation, integrated by a Runge-Kutta method.
 
     It takes explicit steps of order 8 (Dormand and Prince) or, where stiffness makes that dearer,
@@ -32,17 +29,13 @@ class Ode(Method):
     """
 
     name = "ode"
-    family = "matrix"
     handles = ("networks", "time-dependent rates")
     options: ClassVar = {"scheme": SCHEME}
     limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
-    def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        def integrate(generator: Generator, start: Floats) -> Solved:
-            integrator = Integrator(generator, settings)
-            laws = integrator.run(start, pieces_of(generator, problem.times), settings.tol)
-            drift = float(abs(laws.sum(axis=1) - start.sum()).max())
-            details = {"scheme": integrator.scheme, "steps": integrator.steps}
-            return Solved(laws, doubt=Doubt(max(drift, integrator.rounding)), details=details)
-
-        return solve_truncated(problem, settings, integrate)
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        integrator = Integrator(generator, settings)
+        laws = integrator.run(law, pieces_of(generator, times), settings.tol)
+        return Solved(laws, integrator.doubt(laws, law), integrator.details)

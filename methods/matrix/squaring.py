@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from masterbench.answer import Distribution
 from masterbench.arrays import Floats
 from masterbench.claims import Claim, Exact
-from masterbench.method import Method
 from masterbench.model.generator import Generator
 from masterbench.problem import Problem
 from masterbench.settings import Settings
@@ -19,13 +16,14 @@ from masterbench.settings import Settings
 from ._dense import require_dense
 from ._rounding import EPSILON, ROUNDING, Doubt
 from ._series import poisson_weights, power_sums
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._truncation import EXPLOSION, Propagator, Solved
 
 _DROPPED_SHARE = 1e-3
 _SMALLEST_KEPT = 1e-306
+_STATES_A_STEP = 24
 
 
-class Squaring(Method):
+class Squaring(Propagator):
     """The propagator of a short step, squared again and again, with its columns renormalised.
 
     The short step is Jensen's series, whose terms are all positive, and so are the squares.
@@ -39,46 +37,47 @@ class Squaring(Method):
     """
 
     name = "squaring"
-    family = "matrix"
     limits: ClassVar = {**ROUNDING, **EXPLOSION}
 
     def claim(self, problem: Problem, settings: Settings) -> Claim:
         return Exact(tails=True)
 
-    def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        return solve_truncated(
-            problem, settings, partial(_propagate, times=problem.times, settings=settings)
-        )
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        fastest, size = 1.01 * float(generator.exit_rates().max()), generator.size
+        if fastest == 0:
+            return Solved(np.tile(law, (len(times), 1)))
+        # With a power of two for the step, each time is exactly a remainder plus whole steps.
+        step = math.ldexp(1.0, -math.frexp(fastest)[1])
+        counts, remainders = zip(*(divmod(time, step) for time in times), strict=True)
+        levels = int(counts[-1]).bit_length()
+        dropped = _DROPPED_SHARE * settings.tol * (settings.floor or 1.0) / (counts[-1] + 1)
+        cut, chances = max(dropped, _SMALLEST_KEPT), generator.rates() / fastest
 
+        def short_step(start: Floats, weights: Floats) -> Floats:
+            return np.asarray(power_sums(generator.targets, chances, start, weights[None])[0])
 
-def _propagate(
-    generator: Generator, start: Floats, times: tuple[float, ...], settings: Settings
-) -> Solved:
-    fastest, size = 1.01 * float(generator.exit_rates().max()), generator.size
-    if fastest == 0:
-        return Solved(np.tile(start, (len(times), 1)))
-    # With a power of two for the step, each time is exactly a remainder plus whole steps.
-    step = math.ldexp(1.0, -math.frexp(fastest)[1])
-    counts, remainders = zip(*(divmod(time, step) for time in times), strict=True)
-    levels = int(counts[-1]).bit_length()
-    dropped = _DROPPED_SHARE * settings.tol * (settings.floor or 1.0) / (counts[-1] + 1)
-    cut, chances = max(dropped, _SMALLEST_KEPT), generator.rates() / fastest
-
-    def short_step(law: Floats, weights: Floats) -> Floats:
-        return np.asarray(power_sums(generator.targets, chances, law, weights[None])[0])
-
-    weights = poisson_weights(fastest * step, cut)
-    series = len(weights) * generator.operations / (size**2 / 16 + 5 * size)
-    require_dense(size, (levels + series) * (1 + len(times) / size), settings, "squaring")
-    laws = np.array([short_step(start, poisson_weights(fastest * r, cut)) for r in remainders])
-    # Row j holds the law after one step from state j.
-    moved = np.array([short_step(unit, weights) for unit in np.eye(size if levels else 0)])
-    for level in range(levels):
-        moved[moved < max(dropped / size / levels, _SMALLEST_KEPT)] = 0.0
-        moved /= moved.sum(axis=1, keepdims=True)
-        due = [row for row, count in enumerate(counts) if int(count) >> level & 1]
-        laws[due] = laws[due] @ moved
-        if level + 1 < levels:
-            moved = moved @ moved
-    doubt = Doubt(4 * EPSILON * (levels + math.sqrt(size)))
-    return Solved(laws, doubt=doubt, details={"squarings": max(levels - 1, 0)})
+        weights = poisson_weights(fastest * step, cut)
+        series = len(weights) * generator.operations / (size**2 / 16 + 5 * size)
+        require_dense(size, (levels + series) * (1 + len(times) / size), settings, "squaring")
+        laws = np.array([short_step(law, poisson_weights(fastest * r, cut)) for r in remainders])
+        # Row j holds the law after one step from state j.
+        moved = np.array([short_step(unit, weights) for unit in np.eye(size if levels else 0)])
+        squarings = 0
+        for level in range(levels):
+            moved[moved < max(dropped / size / levels, _SMALLEST_KEPT)] = 0.0
+            moved /= moved.sum(axis=1, keepdims=True)
+            # Once few steps are left, they cost the laws less than one more square would.
+            steps = [int(count) >> level for count in counts]
+            last = steps[-1] <= max(1, size // _STATES_A_STEP // len(times))
+            for taken in range(steps[-1] if last else 1):
+                due = [
+                    row for row, left in enumerate(steps) if (left if last else left % 2) > taken
+                ]
+                laws[due] = laws[due] @ moved
+            if last:
+                break
+            moved, squarings = moved @ moved, squarings + 1
+        doubt = Doubt(4 * EPSILON * (levels + math.sqrt(size)))
+        return Solved(laws, doubt=doubt, details={"squarings": squarings})

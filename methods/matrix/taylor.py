@@ -4,27 +4,23 @@ from __future__ import annotations
 
 import itertools
 import math
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from masterbench.answer import Distribution
 from masterbench.arrays import Floats
-from masterbench.method import Method
 from masterbench.model.generator import Generator
-from masterbench.problem import Problem
+from masterbench.numerics.budget import Budget
 from masterbench.settings import Option, Settings
 
 from ._rounding import EPSILON, Doubt
-from ._stepping import Meter
-from ._truncation import EXPLOSION, Solved, solve_truncated
+from ._truncation import EXPLOSION, Propagator, Solved
 
 _OVERFLOW = 1e250
 _TAIL_SHARE = 1e-3
 
 
-class Taylor(Method):
+class Taylor(Propagator):
     """The series of the matrix exponential, summed as it stands.
 
     The terms alternate in sign, and grow to about exp(2 n) before they fall, where n is the
@@ -37,41 +33,35 @@ class Taylor(Method):
     """
 
     name = "taylor"
-    family = "matrix"
     options: ClassVar = {
         "steps": Option(1, "the number of series for each gap between times", least=1)
     }
     limits: ClassVar = {"cancellation": "the terms of the series cancel at long times", **EXPLOSION}
 
-    def solve(self, problem: Problem, settings: Settings) -> Distribution:
-        return solve_truncated(
-            problem, settings, partial(_propagate, times=problem.times, settings=settings)
-        )
-
-
-def _propagate(
-    generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
-) -> Solved:
-    matrix, steps = generator.matrix(), settings.options["steps"]
-    sizes, fastest = abs(matrix), float(generator.exit_rates().max())
-    meter = Meter(settings, "summing the series", "use uniformization")
-    term_cost = 2 * generator.operations + 5e4
-    meter.expect(steps * len(times) * term_cost)
-    tail = _TAIL_SHARE * settings.tol / (steps * len(times))
-    laws, error, largest = np.full((len(times), len(law)), np.nan), 0.0, 1.0
-    for row, gap in enumerate(np.diff(times, prepend=0.0) / steps):
-        for _ in range(steps if error < 1 else 0):
-            term, ceiling, law = law, abs(law), law.copy()
-            for order in itertools.count(1):
-                meter.spend(term_cost)
-                term, ceiling = matrix @ term * (gap / order), sizes @ ceiling * (gap / order)
-                law += term
-                size = float(ceiling.sum())
-                largest = max(largest, size)
-                error += EPSILON * size * math.sqrt(order * (len(generator.formulas) + 2))
-                # Once each term is at most half of the last, the rest sum to less than it.
-                if not size < _OVERFLOW or size == 0 or (size < tail and order > 4 * fastest * gap):
-                    break
-            laws[row] = law
-    cause = f"terms of the series as large as {largest:.0e} cancel; use uniformization"
-    return Solved(laws, doubt=Doubt(error + EPSILON, "cancellation", cause))
+    def propagate(
+        self, generator: Generator, law: Floats, times: tuple[float, ...], settings: Settings
+    ) -> Solved:
+        matrix, steps = generator.matrix(), settings.options["steps"]
+        sizes, fastest = abs(matrix), float(generator.exit_rates().max())
+        budget = Budget(settings, "summing the series", "use uniformization")
+        term_cost = 2 * generator.operations + 5e4
+        budget.expect(steps * len(times) * term_cost)
+        tail = _TAIL_SHARE * settings.tol / (steps * len(times))
+        laws, error, largest = np.full((len(times), len(law)), np.nan), 0.0, 1.0
+        for row, gap in enumerate(np.diff(times, prepend=0.0) / steps):
+            for _ in range(steps if error < 1 else 0):
+                term, ceiling, law = law, abs(law), law.copy()
+                for order in itertools.count(1):
+                    budget.spend(term_cost)
+                    term, ceiling = matrix @ term * (gap / order), sizes @ ceiling * (gap / order)
+                    law += term
+                    size = float(ceiling.sum())
+                    largest = max(largest, size)
+                    error += EPSILON * size * math.sqrt(order * (len(generator.formulas) + 2))
+                    # Once each term is at most half of the last, the rest sum to less than it.
+                    ended = size == 0 or (size < tail and order > 4 * fastest * gap)
+                    if ended or not size < _OVERFLOW:
+                        break
+                laws[row] = law
+        cause = f"terms of the series as large as {largest:.0e} cancel; use uniformization"
+        return Solved(laws, doubt=Doubt(error + EPSILON, "cancellation", cause))

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from masterbench import Settings, answer_with, pose
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.model import Network, Poisson, Reaction, Species
 
 BOTH = pytest.mark.parametrize("method", ["gth", "eigen"])
+STATIONARY = pytest.mark.parametrize("method", ["gth", "eigen", "krylov"])
 
 
 def network(species, *jumps):
@@ -28,7 +29,7 @@ def passage(model, target, times=(), method="gth", **settings):
     return answer_with(method, problem, Settings(**settings))
 
 
-@BOTH
+@STATIONARY
 def test_small_stationary_laws(method):
     states, law = law_of(method, network({"X": 0}, "0 -> X @ 3", "X -> 0 @ X"))
     np.testing.assert_allclose(law, stats.poisson(3).pmf(states[:, 0]), atol=1e-12)
@@ -38,7 +39,7 @@ def test_small_stationary_laws(method):
         assert law @ states[:, 0] == pytest.approx(mean, abs=1e-6)
 
 
-@BOTH
+@STATIONARY
 def test_several_closed_classes_give_the_law_for_the_start(method):
     ruin = network({"A": 6, "B": 14}, "B -> A @ 1.2 * A * B", "A -> B @ A * B")
     states, law = law_of(method, ruin)
@@ -53,8 +54,63 @@ def test_the_quasi_stationary_law_of_a_subcritical_population(method):
 
 
 def test_equal_decays_in_a_row():
-    states, law = law_of("gth", network({"A": 8}, "A -> 0 @ 5"), "quasi-stationary")
+    states, law = law_of("gth", network({"A": 200}, "A -> 0 @ 5"), "quasi-stationary")
     assert law[states[:, 0] == 1] == pytest.approx(1, abs=1e-8)
+
+
+def test_the_slowest_decay_amid_a_row_of_close_ones():
+    model = network({"A": 200}, "A -> 0 @ 5 + (A - 100)^2 / 1000")
+    states, law = law_of("gth", model, "quasi-stationary")
+    rates = 5 + np.arange(100) ** 2 / 1000
+    exact = np.cumprod([1, *(rates[:-1] / (rates[1:] - 5))])[::-1]
+    assert abs(law[states[:, 0] <= 100] - exact / exact.sum()).sum() < 1e-8
+
+
+@STATIONARY
+def test_a_distant_start_is_forgotten(method):
+    states, law = law_of(method, network({"X": 10**9}, "0 -> X @ 5", "X -> 0 @ X"))
+    assert abs(law - stats.poisson(5).pmf(states[:, 0])).sum() < 1e-8
+
+
+def test_a_distant_start_leaves_its_conserved_sums():
+    jumps = "G -> H @ G", "H -> G @ 3 * H", "0 -> X @ 2", "X -> 0 @ X"
+    states, law = law_of("gth", network({"G": 1, "H": 2, "X": 10**9}, *jumps))
+    exact = stats.binom(3, 0.75).pmf(states[:, 0]) * stats.poisson(2).pmf(states[:, 2])
+    assert abs(law - exact).sum() < 1e-8
+
+
+@pytest.mark.parametrize(
+    "jumps",
+    [("X -> 0 @ X * (X != 5000)",), ("X -> 0 @ X", "X -> 2 X @ 2 * X"), ("2 X -> 0 @ X",)],
+    ids=["a trap on the way", "growth without end", "parity"],
+)
+def test_a_distant_start_that_matters_is_kept(jumps):
+    with pytest.raises(SolveError):
+        law_of("gth", network({"X": 10**9 + 1}, *jumps), max_work=1e8)
+
+
+def test_three_species_that_bind_are_solved_without_elimination():
+    jumps = "0 -> A @ 2", "A -> 0 @ A", "0 -> B @ 1", "B -> 0 @ B", "A + B -> C @ A * B"
+    model = network(dict.fromkeys("ABC", 0), *jumps, "C -> A + B @ 2 * C")
+    law = answer_with("auto", pose(model, "stationary"))
+    exact = stats.poisson([2, 1, 1]).pmf(law.states).prod(axis=1)
+    assert law.details["chosen"] == "krylov"
+    assert abs(law.probabilities[0] - exact).sum() + 1 - exact.sum() < 1e-8
+
+
+def test_a_small_residual_is_not_taken_for_a_stationary_law():
+    jumps = "0 -> X @ 2 + 2 * G", "X -> 0 @ X", "0 -> G @ 1e-19", "G -> 0 @ 3e-19"
+    with pytest.raises(SolveError) as refused:
+        law_of("krylov", network({"X": 0, "G": Species(0, max=1)}, *jumps))
+    assert refused.value.limit == "slow-mixing"
+
+
+def test_a_box_too_large_to_diagonalise_is_refused_before_any_large_one_is(monkeypatch):
+    sizes, eig = [], linalg.eig
+    monkeypatch.setattr(linalg, "eig", lambda a, **flags: sizes.append(len(a)) or eig(a, **flags))
+    with pytest.raises(SolveError, match="full matrix"):
+        law_of("eigen", network({"A": 30, "B": 30}, "0 -> A @ 30", "A -> B @ A", "B -> 0 @ B"))
+    assert max(sizes, default=0) < 1000
 
 
 def test_two_species_keep_their_tails():
@@ -77,6 +133,11 @@ def test_no_stationary_law(method):
         law_of(method, network({"A": 0}, "0 -> A @ 1"))
     with pytest.raises(NotApplicableError, match="time"):
         law_of(method, network({"A": 0}, "0 -> A @ t", "A -> 0 @ A"))
+
+
+def test_a_product_that_only_gathers_has_no_stationary_law():
+    with pytest.raises(SolveError, match="no stationary law: B spreads"):
+        law_of("eigen", network({"A": Species(0, max=1), "B": 0}, "0 -> A @ 1", "A -> B @ A"))
 
 
 def test_a_metastable_lifetime():

@@ -6,7 +6,7 @@ import pytest
 from masterbench.errors import InputError
 from masterbench.model import Network, Reaction, Species
 from masterbench.model.generator import Generator
-from masterbench.model.state_space import TooManyStatesError, reachable, space_of
+from masterbench.model.state_space import TooManyStatesError, reachable
 
 MIXED = Network(
     {"A": 2, "G": Species(0, max=1), "X": Species(0, signed=True), "B": 3},
@@ -45,7 +45,7 @@ def mixed_space():
     return reachable(MIXED, MIXED.start.fixed[None], LOWER, UPPER, max_states=999, horizon=2)
 
 
-def test_states_rates_and_leak_match_a_plain_search():
+def test_states_and_rates_match_a_plain_search():
     rates, leaks = plain_search(MIXED, 0.8)
     space = mixed_space()
     assert list(map(tuple, space.states)) == sorted(leaks)
@@ -54,9 +54,8 @@ def test_states_rates_and_leak_match_a_plain_search():
         expected[tuple(space.find(np.array(pair)))] = rate
     leak = np.array([leaks[tuple(state)] for state in space.states])
     expected -= np.diag(expected.sum(axis=0) + leak)
-    for generator in (Generator(space), Generator(space_of(MIXED, space.states, 2))):
-        np.testing.assert_allclose(generator.matrix(0.8).toarray(), expected, rtol=1e-14)
-        np.testing.assert_allclose(generator.leak(0.8), leak, rtol=1e-14)
+    generator = Generator(space)
+    np.testing.assert_allclose(generator.matrix(0.8).toarray(), expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize("sink", [False, True])

@@ -6,7 +6,7 @@ from projection_reference import assert_law, fires, law_by
 from scipy import integrate, special, stats
 
 from masterbench import Network, Reaction, Species
-from masterbench.errors import InputError, NotApplicableError
+from masterbench.errors import InputError, NotApplicableError, SolveError
 from masterbench.model.declarations import Event
 
 
@@ -137,7 +137,27 @@ def test_events_with_a_changing_rate():
     assert_law(law_by("fsp", network, 2), lambda x: arrivals[x])
 
 
+def test_an_event_that_a_jump_sets_off_reads_the_time_of_that_jump():
+    def stamped(value):
+        event = Event("X == 0", {"Y": value})
+        return Network({"X": 1, "Y": 0}, [Reaction("X -> 0", 1)], events=[event])
+
+    chances = np.array([math.exp(-2.5), *-np.diff(np.exp([0, -1, -2, -2.5]))])
+    assert_law(law_by("fsp", stamped("1 + floor(t)"), 2.5), lambda x, y: chances[y])
+    with pytest.raises(NotApplicableError, match="changes smoothly"):
+        law_by("fsp", stamped("t"), 2.5)
+
+
+def test_a_law_with_too_far_to_go_is_refused_before_the_work_is_spent():
+    network = Network({"X": 10**9}, [Reaction("0 -> X", 5), Reaction("X -> 0", 1)])
+    with pytest.raises(SolveError, match=r"needs about \d\.\de\+12 operations"):
+        law_by("fsp", network, 1, max_work=3e9)
+
+
 def test_bad_events_are_named():
+    event = Event("X > 2", {"X": "X / 2"}, name="division")
+    with pytest.raises(InputError, match=r"to 1\.5 after a jump, where X = 3;"):
+        law_by("fsp", Network({"X": 0}, [Reaction("0 -> X", 1)], events=[event]), 2)
     halving = Network({"X": 3}, events=[Event("t > 1", {"X": "X / 2"}, name="division")])
     with pytest.raises(InputError, match=r"division sets X to 1\.5"):
         law_by("fsp", halving, 2)

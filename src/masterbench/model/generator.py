@@ -74,11 +74,6 @@ class Generator:
         rates, scales = self.factored(time)
         return scales @ rates
 
-    def leak(self, time: float = 0.0) -> Floats:
-        """The rate at which each state jumps out of the space."""
-        rates, scales = self.factored(time)
-        return scales @ np.where(self.space.targets <= FIRST_FACE, rates, 0.0)
-
     def matrix(self, time: float = 0.0) -> Any:
         """Q as a SciPy CSR array. Its pattern is the same at all times."""
         columns = _columns(self.targets, *self.factored(time), self.size)

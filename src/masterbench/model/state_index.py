@@ -1,4 +1,4 @@
-"""Find the row of a state, in any dimension, through a hash table."""
+"""Put states in order, and find the row of one through a hash table, in any dimension."""
 
 from __future__ import annotations
 
@@ -22,6 +22,20 @@ class StateIndex:
     def find(self, states: Ints) -> Ints:
         """The row of each of ``states``, or -1 where it is absent."""
         return _find(self._table, self._states, np.array(states, dtype=np.int64, order="C"))
+
+
+def lexicographic(states: Ints, *, widest: bool = False) -> Ints:
+    """The order of the rows. The last species varies fastest, or else the ``widest`` does."""
+    columns = np.ascontiguousarray(states.T)
+    least = columns.min(axis=1)
+    ranges = columns.max(axis=1) - least
+    species = np.argsort(ranges, kind="stable").tolist() if widest else range(len(ranges))
+    strides, volume = [0] * len(ranges), 1
+    for index in reversed(species):
+        strides[index], volume = volume, volume * (int(ranges[index]) % 2**64 + 1)
+    if volume >= 2**63:
+        return np.lexsort([columns[index] for index in reversed(species) if ranges[index]])
+    return np.argsort((states - least) @ np.array(strides), kind="stable")
 
 
 def hash_table(states: Ints, count: int, capacity: int) -> Indices:

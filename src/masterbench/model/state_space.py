@@ -16,7 +16,7 @@ from .evaluation import evaluate
 from .expression import Expr, has_time
 from .intervals import bounds
 from .network import Network
-from .state_index import ABSENT, Indices, StateIndex, hash_table, slot_of
+from .state_index import ABSENT, Indices, StateIndex, hash_table, lexicographic, slot_of
 
 NO_JUMP = -1
 FIRST_FACE = -2
@@ -77,16 +77,10 @@ class StateSpace:
         return StateSpace(self.network, self.states[keep], targets, self.stop)
 
 
-def space_of(network: Network, states: Ints, horizon: float = 0.0) -> StateSpace:
-    """The given distinct states, in their order. Every jump out of them takes the last face."""
-    index, outside = StateIndex(states), FIRST_FACE - 2 * len(network.names)
-    targets = np.full((len(network.structure.active), len(states)), NO_JUMP, dtype=np.int32)
-    for row, fires, number in zip(
-        targets, _may_fire(network, states, horizon, None), network.structure.active, strict=True
-    ):
-        found = index.find(states[fires] + network.stoichiometry[number])
-        row[fires] = np.where(found < 0, outside, found)
-    return StateSpace(network, states, targets)
+def room_for(network: Network, max_states: int) -> int:
+    """The limit of states: lower if one takes the memory of many species and reactions."""
+    columns = max(len(network.names) + len(network.structure.active), _COLUMNS_OF_A_PLAIN_STATE)
+    return max(1, max_states * _COLUMNS_OF_A_PLAIN_STATE // columns)
 
 
 def reachable(
@@ -103,9 +97,8 @@ def reachable(
     """The states that distinct ``starts`` lead to within the bounds, in lexicographic order.
 
     A jump counts if its rate may be positive at some time up to ``horizon``. Nothing leaves a
-    state in which ``stop`` holds. Raises ``TooManyStatesError`` past ``max_states``, or past
-    proportionally fewer if a state takes the memory of many species and reactions, or past
-    the ``affordable`` number.
+    state in which ``stop`` holds. Raises ``TooManyStatesError`` past the room that ``max_states``
+    gives, or past the ``affordable`` number.
     """
     active = network.structure.active
     changes = network.stoichiometry[list(active)]
@@ -123,8 +116,7 @@ def reachable(
         ],
         dtype=np.int64,
     )
-    width = max(sum(changes.shape), _COLUMNS_OF_A_PLAIN_STATE)
-    room = max(1, int(min(max_states * _COLUMNS_OF_A_PLAIN_STATE // width, affordable)))
+    room = max(1, int(min(room_for(network, max_states), affordable)))
 
     # Rates are cheap only in bulk. So the search runs ahead on what the equations allow, then
     # asks the rates of all those states at once, and keeps what they confirm.
@@ -151,7 +143,7 @@ def reachable(
     if reached > room:
         raise TooManyStatesError(room)
     kept = np.flatnonzero(status[:count] & _REACHED)
-    kept = kept[_lexicographic_order(states[kept])]
+    kept = kept[lexicographic(states[kept])]
     rows = np.empty(count, dtype=np.int32)
     rows[kept] = np.arange(len(kept))
     return StateSpace(network, states[kept], _renamed(targets[kept].T, rows), stop)
@@ -165,14 +157,6 @@ def _grown(array: np.ndarray, length: int) -> np.ndarray:
     grown = np.zeros((length, *array.shape[1:]), dtype=array.dtype)
     grown[: len(array)] = array
     return grown
-
-
-def _lexicographic_order(states: Ints) -> Ints:
-    offsets = states - states.min(axis=0)
-    shape = [int(most) + 1 for most in offsets.max(axis=0)]
-    if len(shape) <= 32 and math.prod(shape) < 2**62:
-        return np.argsort(np.ravel_multi_index(tuple(offsets.T), shape))
-    return np.lexsort(states.T[::-1])
 
 
 def _may_fire(network: Network, states: Ints, horizon: float, stop: Expr | None) -> Bools:

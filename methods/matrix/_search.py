@@ -1,0 +1,98 @@
+"""A growing box for the questions that have no end time, and the trends that it shows."""
+
+from __future__ import annotations
+
+from copy import copy
+
+import numpy as np
+
+from masterbench.arrays import Floats, Ints
+from masterbench.model.initial import InitialLaw
+from masterbench.numerics.budget import Budget
+from masterbench.problem import Problem
+from masterbench.settings import Settings
+
+from ._box import Box
+from ._chain import Chain
+from ._draining import drained_start
+from ._drift import MOST_SPECIES_IN_A_FLOW, Outlook, flow, outlook
+
+TELLING = 20_000  # states, past which a box that still leaks is taken to show a trend
+_STATES_WORTH_A_NEW_START, _GAIN_WORTH_A_NEW_START = 2000, 4
+
+
+class Search:
+    """A box for a question without an end, which looks out for modes far from the start."""
+
+    def __init__(self, problem: Problem, settings: Settings, telling: int = TELLING) -> None:
+        network = self._network = problem.network
+        self._target, self._telling = problem.target, telling
+        self._may_move = problem.quantity == "stationary"
+        # A rare start can still outweigh the rest, if it lives long enough.
+        cut = 1e-300 if np.count_nonzero(network.start.poisson) < 2 else settings.tol * 1e-8
+        starts, weights, _ = network.start.tabulate(cut, settings.max_states)
+        self._begin(starts, weights, Budget(settings, "listing the states", "use ssa"))
+
+    def _begin(self, starts: Ints, weights: Floats, budget: Budget) -> None:
+        network, self._weights = self._network, weights
+        self.box = Box(network, starts, budget, stop=self._target)
+        self._looked = np.zeros(2 * len(network.names), dtype=np.bool_)
+        self._outlook = Outlook(network.start.mean[None], confined=True, runs_off=False)
+
+    def chain(self) -> Chain:
+        return Chain(self.box.space, self.box.spread(self._weights), self.box.budget)
+
+    @property
+    def outlook(self) -> Outlook:
+        if (self.box.open_faces & ~self._looked).any():
+            self._looked |= self.box.open_faces
+            self._outlook = outlook(self._network, self._looked)
+        return self._outlook
+
+    @property
+    def open_species(self) -> int:
+        return int(np.count_nonzero(self.box.open_faces.reshape(-1, 2).any(axis=1)))
+
+    @property
+    def large(self) -> bool:
+        """Whether the box is large enough to tell a trend from the way to a distant mode."""
+        return len(self.box.space) >= self._telling * (5 if self.open_species == 1 else 1)
+
+    def reach_far_modes(self) -> bool:
+        """Take in every place at which the rate equations rest; whether the box had to grow."""
+        rests, stop = self.outlook.rests, self.box.space.stop
+        if stop is not None:
+            rests = rests[self._network.evaluate(stop, np.round(rests)) == 0]
+        return len(rests) > 0 and self.box.cover(rests.min(axis=0), rests.max(axis=0))
+
+    def forget_a_distant_start(self) -> bool:
+        """Begin anew near zero, if that is a shorter way to the same stationary law."""
+        if not self._may_move or not (
+            self.large or len(self.box.space) > _STATES_WORTH_A_NEW_START
+        ):
+            return False
+        network, start, self._may_move = self._network, self._network.start.mean, False
+        if len(start) > MOST_SPECIES_IN_A_FLOW or (state := drained_start(network)) is None:
+            return False
+        if np.array_equal(state, start):
+            return False
+        end = flow(network, start[None]).ends[0]
+        spread = 1 + 7 * np.sqrt(abs(end) + 1)
+        gain = np.log((abs(end - start) + spread) / (abs(end - state) + spread)).sum()
+        if gain < np.log(_GAIN_WORTH_A_NEW_START) or self.outlook.runs_off:
+            return False
+        self._network = copy(network)
+        self._network.start = InitialLaw(state, np.zeros(len(state)), ())
+        self._begin(state[None], np.ones(1), self.box.budget)
+        return True
+
+    def fastest_grower(self, by_face: Floats) -> str:
+        return self._network.names[int(np.argmax(by_face)) // 2]
+
+
+def vanishes(history: list[float]) -> bool:
+    """Whether the last values fall by one steady factor, as a power of the box's width does."""
+    if len(history) < 4 or min(history[-4:]) <= 0:
+        return False
+    ratios = np.divide(history[-3:], history[-4:-1])
+    return bool(ratios.max() < 0.85 and np.ptp(ratios) < 0.02)
