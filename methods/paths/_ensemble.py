@@ -20,6 +20,7 @@ import numpy as np
 
 from masterbench.answer import Answer
 from masterbench.claims import Claim, Unbiased
+from masterbench.cluster import map_shards, shard_is_cancelled
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.method import Feature, Method
 from masterbench.numerics.streams import map_blocks
@@ -132,8 +133,6 @@ class Ensemble:
             if settings.scheduler is None:
                 yield from map_blocks(self.block, settings.samples, size, settings.workers)
             else:
-                from masterbench.cluster import map_shards
-
                 yield from map_shards(self.block, settings.samples, size, settings.scheduler)
         finally:
             self._cancelled.set()
@@ -141,7 +140,7 @@ class Ensemble:
     def block(self, first: int, count: int) -> Block:
         batch = self.batch(first, count)
         for _ in self.slices(batch, self.engine.workspace()):
-            if self._cancelled.is_set():
+            if self._cancelled.is_set() or shard_is_cancelled():
                 raise CancelledError
         counts = {key: int(batch.progress[key][0]) for key in _TOTALS}
         return self.tally.digest(batch.samples, batch.arrivals), counts
