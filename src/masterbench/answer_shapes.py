@@ -44,7 +44,7 @@ def _shapes(answer: Answer, problem: Problem) -> dict[str, tuple[int, ...]]:
         case Density():
             size = _length(answer.grid)
             by_point = dict.fromkeys(("density", "standard_errors"), (rows, size))
-            return {"grid": (size,), "edges": (size + 1,)} | by_point
+            return {"grid": (size,), "edges": (size + 1,), **by_point}
         case Moments():
             # A method may leave out the columns of the rules.
             species_alone = np.shape(answer.mean)[1:] == (len(model.names),)

@@ -28,22 +28,27 @@ class Profile:
         return round(self.samples * self.peer_share) if family == "peers" else self.samples
 
 
-PROFILES = {
-    profile.name: profile
-    for profile in (
-        Profile("quick", 20_000, 1e9, 60, 0.03, (1e-3, 1e-6), sweep_all=False, peer_share=0.1),
-        Profile(
-            "full",
-            200_000,
-            3e10,
-            600,
-            0.1,
-            (1e-2, 1e-4, 1e-6, 1e-10),
-            sweep_all=True,
-            peer_share=0.1,
-        ),
-    )
-}
+_QUICK = Profile(
+    "quick",
+    samples=20_000,
+    max_work=1e9,
+    timeout=60,
+    repeat_for=0.03,
+    sweep_tols=(1e-3, 1e-6),
+    sweep_all=False,
+    peer_share=0.1,
+)
+_FULL = Profile(
+    "full",
+    samples=200_000,
+    max_work=1e10,
+    timeout=600,
+    repeat_for=0.1,
+    sweep_tols=(1e-2, 1e-4, 1e-6, 1e-10),
+    sweep_all=True,
+    peer_share=0.1,
+)
+PROFILES = {profile.name: profile for profile in (_QUICK, _FULL)}
 
 
 def get_profile(name: str) -> Profile:
