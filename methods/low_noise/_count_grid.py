@@ -12,12 +12,13 @@ from scipy.interpolate import make_interp_spline
 from masterbench.arrays import Bools, Floats, Ints
 from masterbench.errors import SolveError
 from masterbench.model.expression import Expr
+from masterbench.model.state_index import distinct_rows
 from masterbench.numerics.tape import Tape
 
 from ._chemical_sde import ChemicalSde
 from ._continuum import by_direction
 from ._evolve import Meter
-from ._lattice import Lattice, distinct_rows
+from ._lattice import Lattice
 from ._mesh import Line, Mesh, deposit
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from masterbench.arrays import Bools, Floats, Ints
 from masterbench.model import Network
-from masterbench.model.state_index import lexicographic
+from masterbench.model.state_index import distinct_rows
 
 
 class Lattice:
@@ -77,12 +77,3 @@ def merged(states: list[Ints], weights: list[Floats]) -> tuple[Ints, Floats]:
     places = np.split(position, np.cumsum([len(part) for part in states])[:-1])
     rows = [np.bincount(at, w, len(distinct)) for at, w in zip(places, weights, strict=True)]
     return distinct, np.array(rows, dtype=np.float64)
-
-
-def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
-    """The sorted distinct rows, and the place of each given row among them."""
-    order = lexicographic(rows)
-    fresh = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))
-    position = np.empty(len(rows), dtype=np.int64)
-    position[order] = np.cumsum(fresh) - 1
-    return rows[order[fresh]], position

@@ -14,11 +14,11 @@ from masterbench.arrays import Floats, Ints
 from masterbench.averages import average
 from masterbench.errors import SolveError
 from masterbench.model.expression import Name
+from masterbench.model.state_index import distinct_rows
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from ._march import SMALLEST_BUDGET, March, Record
-from ._window import distinct
 
 LIMITS = {
     "explosion": "the process reaches infinite counts in a finite time",
@@ -78,7 +78,7 @@ class _Table:
         self._require_room(int(occupied.sum()))
 
     def joined(self) -> tuple[Ints, Floats]:
-        states, places = distinct(np.concatenate([states for states, _ in self._blocks]))
+        states, places = distinct_rows(np.concatenate([states for states, _ in self._blocks]))
         self._require_room(len(states))
         table, row = np.zeros((self._times, len(states))), 0
         for _, laws in self._blocks:

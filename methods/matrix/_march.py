@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from masterbench.arrays import Bools, Floats, Ints
+from masterbench.model.state_index import distinct_rows
 from masterbench.model.state_space import room_for
 from masterbench.problem import Problem
 from masterbench.settings import Settings
 
 from ._lookout import Lookout
-from ._window import Chain, Window, distinct
+from ._window import Chain, Window
 
 ROUNDING = 2.0**-53
 SMALLEST_BUDGET = 1e-312
@@ -56,7 +57,7 @@ class March:
     def restart(self, chain: Chain, states: Ints, law: Floats) -> None:
         """Take up a law whose ``states`` may repeat."""
         if chain.events is not None:
-            states, places = distinct(states)
+            states, places = distinct_rows(states)
             self.add_error(ROUNDING * np.bincount(places).max())
             law = np.bincount(places, law).astype(float)
         self.window, rows = Window.of(chain, states)

@@ -222,13 +222,3 @@ def _selected(
     targets = renamed.take(targets.take(rows, axis=0))
     window = Window(chain, states.take(rows, axis=0), rates.take(rows, axis=0), targets)
     return window, renamed[:-2].astype(np.int64)
-
-
-def distinct(states: Ints) -> tuple[Ints, Ints]:
-    """The distinct rows in lexicographic order, and the place among them of each row given."""
-    order = lexicographic(states)
-    ordered = states[order]
-    is_new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
-    places = np.empty(len(states), dtype=np.int64)
-    places[order] = np.cumsum(is_new) - 1
-    return ordered[is_new], places

@@ -13,13 +13,13 @@ from masterbench.claims import Claim, Unbiased
 from masterbench.errors import SolveError
 from masterbench.method import Method
 from masterbench.model.evaluation import evaluate
+from masterbench.model.state_index import distinct_rows
 from masterbench.numerics.streams import map_blocks
 from masterbench.numerics.tallies import NO_MEAN
 from masterbench.problem import Problem
 from masterbench.settings import Option, Settings
 
 from ..matrix._drift import MOST_SPECIES_IN_A_FLOW, explodes
-from ..matrix._window import distinct
 from ._batch import fault_of, new_batch, starts_of
 from ._path_moves import advance, new_chains
 from ._program import translate
@@ -129,7 +129,7 @@ def _mean_of_chains(values: Floats) -> tuple[Floats, Floats]:
 
 def _law(seen: Ints) -> Answer:
     chains, length, times, species = seen.shape
-    states, places = distinct(seen.reshape(-1, species))
+    states, places = distinct_rows(seen.reshape(-1, species))
     cells = places.reshape(chains, length, times) + len(states) * np.arange(times)
     size = times * len(states)
     keys, visits = np.unique(cells + size * np.arange(chains)[:, None, None], return_counts=True)

@@ -38,6 +38,16 @@ def lexicographic(states: Ints, *, widest: bool = False) -> Ints:
     return np.argsort((states - least) @ np.array(strides), kind="stable")
 
 
+def distinct_rows(states: Ints) -> tuple[Ints, Ints]:
+    """The distinct rows in lexicographic order, and the place among them of each row given."""
+    order = lexicographic(states)
+    ordered = states[order]
+    is_new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    places = np.empty(len(states), dtype=np.int64)
+    places[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], places
+
+
 def hash_table(states: Ints, count: int, capacity: int) -> Indices:
     """A table of the first ``count`` states, with room for ``capacity`` of them."""
     table = np.full(1 << (2 * capacity).bit_length(), ABSENT, dtype=np.int32)
