@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -78,6 +78,7 @@ class Box:
     limits: Ints
     horizon: float
     budget: Budget
+    spent_before: float
 
     @classmethod
     def around(cls, problem: Problem, peaks: Floats, cut: float, budget: Budget) -> Box:
@@ -86,7 +87,8 @@ class Box:
         starts, chances, _ = network.start.tabulate(cut, budget.settings.max_states)
         spread = np.sqrt(-2 * math.log(cut) * peaks) - math.log(cut) / 4
         limits = np.maximum(np.ceil(peaks + spread).astype(np.int64), starts.max(axis=0) + 2)
-        return cls(network, starts, chances, limits, max(problem.times, default=0.0), budget)
+        horizon = max(problem.times, default=0.0)
+        return cls(network, starts, chances, limits, horizon, budget, budget.spent)
 
     @cached_property
     def space(self) -> StateSpace:
@@ -119,10 +121,11 @@ class Box:
         return np.where(self.open, self.limits, self.space.states.max(axis=0) + 1)
 
     def resized(self, limits: Ints) -> Box:
-        return Box(self.network, self.starts, self.chances, limits, self.horizon, self.budget)
+        return replace(self, limits=limits, spent_before=self.budget.spent)
 
     def widened(self, laws: Floats | None = None, lost: float = 0.0) -> Box:
         """A larger box: for those species near whose limit ``laws`` show what was ``lost``."""
+        self.budget.expect(GROWTH * (self.budget.spent - self.spent_before))
         grow = self.open
         if laws is not None:
             edges = np.array(

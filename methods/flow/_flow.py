@@ -135,10 +135,15 @@ class Flow:
 
     def invert(self, coefficients: Objects) -> Floats:
         self.budget.spend(self.size * (2000.0 + self.point * 2 * sum(self.shape)))
-        with self.precision():
-            unit = arb(2) ** (-BITS * self.point)
-            balls = np.frompyfunc(lambda n: unit * n, 1, 1)(coefficients)
-            return _along_axes(balls, [basis.invert for basis in self.bases]).astype(np.float64)
+        # The worst case needs several times the digits that are there, so the balls decide.
+        bits = 64 * (max(map(int.bit_length, coefficients.flat)) // 64 + 2)
+        while True:
+            with ctx.workprec(bits):
+                balls = coefficients * arb(2) ** (-BITS * self.point)
+                law = _along_axes(balls, [basis.invert for basis in self.bases])
+            if max(map(arb.rad, law.flat)) < 1e-9 * self.rates.tol / self.size:
+                return law.astype(np.float64)
+            bits *= 2
 
     def _plan(self, runs: int) -> tuple[float, bool]:
         """The least work for the whole span, and whether squaring is the way to it."""

@@ -98,7 +98,10 @@ def _averages(expansion: Expansion, box: Box, flow: Flow, finals: Objects) -> Fl
         if flow.rates.constant:
             series = flow.advance(series, before, time)
         else:
+            spent = flow.budget.spent
             series = flow.advance(finals, 0.0, time, backward=True)
+            # Each later time starts anew, and goes further.
+            flow.budget.expect((flow.budget.spent - spent) * (len(times) - len(rows) - 1))
         rows.append([total / unit**2 for total in start @ series])
     return np.array(rows, dtype=np.float64)
 

@@ -140,7 +140,7 @@ def _average(problem: Problem, settings: Settings, ensemble: Ensemble, paths: in
     is_law = problem.quantity == "distribution"
 
     def summed(drawn: Paths) -> tuple[list[_Run], float]:
-        fields, logs, runaways = drawn
+        fields, logs, runaways = drawn.fields, drawn.log_weights, drawn.runaways
         with np.errstate(all="ignore"):
             heft = logs.real + is_law * (abs(fields) - fields.real).sum(axis=1)
             usable = heft < _LARGEST_LOG_TERM

@@ -75,17 +75,18 @@ class Ensemble:
         each = -(-groups // MOST_BATCHES)
         batches = -(-groups // each)
         at_once = max(1, min(_GROUPS_AT_ONCE, _MOST_RECORDS // (len(self._times) * self._size)))
-        # A task draws several whole batches, or one run of a large batch.
-        together, runs = max(1, at_once // each), -(-each // at_once)
-        tasks = -(-batches // together) * runs
+        # A task draws several whole batches, or one run of a large batch. The first is small,
+        # because it shows what the rest will cost.
+        cuts, runs = [0, *range(1, batches, max(1, at_once // each)), batches], -(-each // at_once)
         # A group that takes far more than its share shows that the whole is out of reach.
         most_steps = int(min(20 * self.budget.left / groups / self._step_work, 2.0**60))
         self.budget.expect(groups * self._step_work * (len(self._times) - (self._times[0] == 0)))
 
         def task(number: int, _: int) -> tuple[list[T], float]:
-            batch, first = number // runs * together, number % runs * at_once
+            low, high = cuts[number // runs :][:2]
+            first = number % runs * at_once
             indices = np.add.outer(
-                np.arange(batch, min(batch + together, batches)) * each,
+                np.arange(low, high) * each,
                 np.arange(first, min(first + at_once, each)),
             )
             drawn, steps = self._draw(indices, most_steps)
@@ -93,10 +94,10 @@ class Ensemble:
             return result, work + steps * self._step_work + 3e4 * indices.size
 
         results, before = list[T](), self.budget.spent
-        for done, (result, work) in enumerate(map_blocks(task, tasks, 1, self._workers), 1):
+        for result, work in map_blocks(task, (len(cuts) - 1) * runs, 1, self._workers):
             results += result
-            so_far = self.budget.spent + work - before
-            self.budget.spend(work, so_far * (tasks - done) / (done + 2 / together))
+            done, left = len(results), batches * runs - len(results)
+            self.budget.spend(work, (self.budget.spent + work - before) * left / (done + 2))
         self.paths = batches * each * LANES
         return [results[first : first + runs] for first in range(0, len(results), runs)]
 

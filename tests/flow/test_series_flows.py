@@ -1,6 +1,7 @@
 """charlier, hermite, marginal-flow and poisson-representation."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -19,7 +20,9 @@ from masterbench import (
     Species,
     Tabulated,
 )
+from masterbench.methods.flow import _limbs
 from masterbench.methods.flow._bases import Hermite, Shifted, unit
+from masterbench.methods.flow._steps import Step
 
 METHODS = ["charlier", "hermite", "marginal-flow", "poisson-representation"]
 
@@ -139,6 +142,26 @@ def test_the_ladder_operators_of_the_numerical_bases(basis):
                     image[row] += value * ket[column]
                 expected = math.perm(count, taken) * (np.arange(9) == count + created - taken)
                 assert [float(p) for p in basis.invert(image)] == pytest.approx(expected, abs=1e-40)
+
+
+@pytest.mark.parametrize("columns", [1, 3, 9])
+def test_long_numbers_multiply_as_integers_do(columns):
+    size, point, rng = 40, 9, random.Random(columns)
+    unit = 1 << _limbs.BITS * point
+
+    def drawn(*shape):
+        numbers = [rng.randrange(-unit, unit) for _ in range(math.prod(shape))]
+        return np.array(numbers, dtype=object).reshape(shape)
+
+    # Rows this full need carries on the way.
+    dense, start = drawn(size, size), drawn(size, columns)
+    entries = _limbs.Entries(*np.indices(dense.shape).reshape(2, -1), dense.ravel())
+    matrix = _limbs.to_matrix([entries], size, point)
+    step = Step(np.array([0.5]), np.array([[[0.25]]]), np.array([0.125, 2.0]))
+    result = _limbs.to_integers(_limbs.advance(matrix, step, _limbs.to_vector(start, point)))
+    assert abs(result - (9 * start // 8 + dense @ start // unit // 2)).max() < 1 << 2 * _limbs.BITS
+    huge = _limbs.to_matrix([entries._replace(values=entries.values << 60)], size, point)
+    assert _limbs.advance(huge, step, _limbs.to_vector(start, point)) is None
 
 
 @pytest.mark.parametrize(
