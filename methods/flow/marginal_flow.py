@@ -92,7 +92,7 @@ def _averages(expansion: Expansion, box: Box, flow: Flow, finals: Objects) -> Fl
     times, unit = expansion.problem.times, 1 << BITS * flow.point
     start = flow.expand(expansion.start(box, flow.bases)).ravel()
     series = finals = finals * unit
-    rows = []
+    rows: list[list[float]] = []
     for before, time in itertools.pairwise((0.0, *times)):
         flow.budget.spend(finals.size * (1000.0 + 200 * flow.point))
         if flow.rates.constant:
