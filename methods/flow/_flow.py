@@ -6,6 +6,7 @@ digits follow from the bases before anything is computed.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
@@ -26,6 +27,7 @@ from ._squares import DivergedError, Squares, work_of_squares
 from ._steps import Rates, Step
 
 _LARGEST_SQUARED = 600
+_STEPS_FORESEEN = 200
 _GUARD_BITS = 2 * BITS  # one digit that products spoil, and one for errors to add up in
 
 Transform = Callable[[Sequence[arb]], list[arb]]
@@ -165,11 +167,18 @@ class Flow:
             numbers, left = self._squares.apply(numbers, (Fraction(end) - Fraction(start)) * speed)
             start, end = 0.0, float(left / speed)
         vector = _limbs.to_vector(numbers, self.point)
-        for step in self.rates.steps(start, end, self.speeds, backward=backward):
-            scaled = step._replace(mix=step.mix * self._scales[:, None])
-            for _ in range(step.repeats):
-                vector = self._take(scaled, vector)
+        steps = self.rates.steps(start, end, self.speeds, backward=backward)
+        while ahead := list(itertools.islice(steps, _STEPS_FORESEEN)):
+            self.budget.expect(sum(step.repeats * self._work_of(step, vector) for step in ahead))
+            for step in ahead:
+                scaled = step._replace(mix=step.mix * self._scales[:, None])
+                for _ in range(step.repeats):
+                    vector = self._take(scaled, vector)
         return _limbs.to_integers(vector).reshape(coefficients.shape)
+
+    def _work_of(self, step: Step, vector: Digits) -> float:
+        runs, scalars = len(self._matrix.places), step.mix[0].size
+        return len(step.weights) * _limbs.work_of_a_term(runs, vector.shape, scalars)
 
     def _take(self, step: Step, vector: Digits) -> Digits:
         spare = 2
@@ -177,8 +186,7 @@ class Flow:
             roomy = _limbs.with_room(vector, self.point, spare)
             if BITS * (roomy.shape[1] - spare - self.point - 2) > self._spare:
                 break
-            work = _limbs.work_of_a_term(len(self._matrix.places), roomy.shape, step.mix[0].size)
-            self.budget.spend(work * len(step.weights))
+            self.budget.spend(self._work_of(step, roomy))
             if (result := _limbs.advance(self._matrix, step, roomy)) is not None:
                 return result
             spare *= 2
