@@ -27,7 +27,7 @@ _MOST_ITERATIONS = 30
 
 def _tableau() -> tuple[Floats, Floats]:
     """The nodes, and the integral of each Lagrange polynomial up to each node."""
-    nodes = legendre.legroots([0] * (STAGES - 1) + [-1, 1])
+    nodes = legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real  # complex from NumPy 2.5 on
     basis = np.linalg.inv(legendre.legvander(nodes, STAGES - 1))
     return (nodes + 1) / 2, legendre.legval(nodes, legendre.legint(basis, lbnd=-1)).T / 2
 
