@@ -21,6 +21,7 @@ from masterbench.model.timeline import separate
 from ._schedule import glides
 
 DEGREE = 16
+_BITS = 106  # so that a rate that is steep in time still has coefficients right to a float
 _MOST_PRODUCTS = 16
 
 
@@ -63,18 +64,20 @@ def polynomial(formula: Expr, start: float, end: float) -> tuple[Floats, float]:
         coefficients[0] = formula.value
         return coefficients, 0.0
     if glides(formula):
-        saved, ctx.cap = ctx.cap, DEGREE + 2
+        saved, ctx.cap, ctx.prec = (ctx.cap, ctx.prec), DEGREE + 2, _BITS
         try:
             span, middle = arb(end) - arb(start), (start + last) / 2
             near = _coefficients(formula, arb(start), span, middle)[:-1]
             anywhere = _coefficients(formula, arb(start).union(arb(end)), span, middle)[-1]
-            rest = float(sum((term.rad() for term in near), abs(anywhere)).upper())
+            rounded = [float(term.mid()) for term in near]
+            misses = (abs(term - value) for term, value in zip(near, rounded, strict=True))
+            rest = math.nextafter(float(sum(misses, abs(anywhere)).upper()), math.inf)
             if rest < math.inf:
-                return np.array([float(term.mid()) for term in near]), rest
+                return np.array(rounded), rest
         except (ValueError, ZeroDivisionError):
             pass
         finally:
-            ctx.cap = saved
+            ctx.cap, ctx.prec = saved
     low, high = map(float, bounds(formula, {}, (start, last)))
     if not math.isfinite(high - low):
         return coefficients, math.inf

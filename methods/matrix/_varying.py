@@ -27,6 +27,7 @@ from ._march import ROUNDING, March, NoSeriesError
 
 _FEWEST_TICKS, _MOST_TICKS = 8.0, 1e5
 _FINEST = 1e-15
+_ROUNDING_OF_A_JUMP = 64 * ROUNDING
 _LARGEST_SWING = 6.0  # the series can magnify its vectors by the exponential of this
 _SEGMENT_WORK = 1e6
 _MOST_WORK_A_SEGMENT = 5e8
@@ -96,11 +97,13 @@ class VaryingSeries:
         march, start, span = self._march, self._march.time, ends[-1] - self._march.time
         march.lookout.spend(_SEGMENT_WORK)
         share = march.budget * march.portion(span)
-        allowance = max(share, _FINEST * march.portion(span)) / 2
         pairs = [polynomial(factor, start, ends[-1]) for factor in self._factors]
         polynomials = _Polynomials(*map(np.array, zip(*pairs, strict=True)))
         if not np.isfinite(polynomials.rests).all():
             return 0.1
+        # No span is short enough to beat the rounding of the coefficients.
+        jumps = span * float(self._parts().sizes @ abs(polynomials.coefficients[:, 0]))
+        allowance = max(share, _FINEST * march.portion(span), _ROUNDING_OF_A_JUMP * jumps) / 2
         if (slack := polynomials.slack(self._parts().sizes, span, allowance)) < 1:
             return slack
         march.sample_rates(ends[-1])

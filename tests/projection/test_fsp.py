@@ -5,7 +5,7 @@ import pytest
 from projection_reference import assert_law, fires, law_by
 from scipy import integrate, special, stats
 
-from masterbench import Network, Reaction, Species
+from masterbench import Network, Reaction, Settings, Species, answer_with, pose
 from masterbench.errors import InputError, NotApplicableError, SolveError
 from masterbench.model.declarations import Event
 
@@ -54,6 +54,14 @@ def test_rates_that_mix_time_and_counts(propensity, bounded):
     answer = law_by("fsp", network, 2)
     assert_law(answer, lambda x: exact[x], bounded=bounded)
     assert (answer.error_bound is not None) == bounded
+
+
+def test_a_tolerance_near_rounding_does_not_shrink_the_segments():
+    network = Network({"A": 0}, [Reaction("0 -> A", "30 * exp(-50 * (t - 1)^2)")])
+    law = answer_with("fsp", pose(network, times=2), Settings(tol=1e-14, max_work=1e9))
+    mean = 30 * math.sqrt(math.pi / 50) * special.erf(math.sqrt(50))
+    error = abs(law.probabilities[0] - stats.poisson.pmf(law.states[:, 0], mean)).sum() / 2
+    assert error <= law.error_bound < 1e-11
 
 
 def test_a_floor_needs_rates_that_change_in_steps():
