@@ -69,7 +69,7 @@ def to_vector(numbers: Objects, point: int) -> Digits:
 
 
 def with_room(vector: Digits, point: int, spare: int = 2) -> Digits:
-    used = max(np.flatnonzero(vector.any(axis=(0, 2))).max(initial=0), point) + 1
+    used = int(np.flatnonzero(vector.any(axis=(0, 2))).max(initial=point)) + 1
     roomy = np.zeros((len(vector), used + spare, vector.shape[2]), dtype=np.int32)
     roomy[:, : min(used, vector.shape[1])] = vector[:, :used]
     return roomy

@@ -197,7 +197,7 @@ def _start_of(network: Network, index: int, cut: float, budget: Budget) -> Float
         counts, chances, _ = poisson_window(mean, cut, budget.settings.max_states)
     for table in (table for table in network.start.tables if index in table.indices):
         counts, chances = table.states[:, table.indices.index(index)], table.probabilities
-    budget.hold(counts.max(), "states")
+    budget.hold(int(counts.max()), "states")
     return np.bincount(counts, chances).astype(np.float64)
 
 

@@ -81,7 +81,8 @@ def central_moment(start: InitialLaw, index: Index) -> float:
     moment, powers = 1.0, Counter(index)
     for members, states, probabilities in start.tables:
         exponents = [powers.pop(species, 0) for species in members]
-        moment *= probabilities @ np.prod((states - probabilities @ states) ** exponents, axis=1)
+        centred = states - probabilities @ states
+        moment *= float(probabilities @ np.prod(centred**exponents, axis=1))
     for species, power in powers.items():
         poisson = [1.0, 0.0]
         for n in range(1, power):

@@ -76,7 +76,7 @@ class GeneratingFunction:
                 total += _log1p(np.asarray(probabilities @ np.expm1(powers), np.complex128))
             else:
                 top = powers.real.max(axis=0)
-                total += top + _log(probabilities @ np.exp(powers - top))
+                total += top + _log(np.asarray(probabilities @ np.exp(powers - top), np.complex128))
         return np.asarray(total)
 
 

@@ -76,7 +76,7 @@ class ForwardFeynmanKac(Method):
         plans = [Backward(process, seen, pin, time, grid, settings.samples) for time in times]
         # Far outside of one time's own range the density is taken as 0.
         used = (grid >= ranges[:, :1]) & (grid <= ranges[:, 1:])
-        work = used.sum(axis=1) @ [plan.cost for plan in plans]
+        work = float(used.sum(axis=1) @ [plan.cost for plan in plans])
         samples = min(settings.samples, max(_FEWEST_PATHS, int(settings.max_work / 3 / work)))
         settings.require_work(work * samples, "stepping the paths", "lower the option points")
         density, squares = np.zeros((2, *used.shape))

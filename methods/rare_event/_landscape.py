@@ -47,7 +47,7 @@ class Approach:
         past = self.edge - self.step * np.arange(inward.max() // self.spacing)
         if not self.in_target(past[(past >= 0) & (past <= self.highest)]).all():
             raise NotApplicableError('a jump can pass over the target; use "<=" or ">="')
-        near = self.sites(max(1, inward.max() // self.spacing))
+        near = self.sites(max(1, int(inward.max()) // self.spacing))
         rates = network.propensities(near[:, None])[list(network.structure.active)]
         if not rates[inward[:, None] >= np.abs(near - self.edge)].any():
             raise NotApplicableError(f"no reaction takes {name} to {self.edge}")

@@ -95,7 +95,7 @@ def matched(landscape: Landscape, sites: Ints, logs: Floats) -> tuple[float, Flo
         return math.nan, logs
     logs = np.interp(np.arange(size), known, logs[known])  # only a scale, until the last sites
     jumps, _ = _rates(landscape, sites[:1])
-    inward, outward = max(-jumps.min(), 1), max(jumps.max(), 0)
+    inward, outward = max(-int(jumps.min()), 1), max(int(jumps.max()), 0)
     beyond = landscape.sites(size + inward - 1)
     rates = _rates(landscape, beyond)[1]
     rise = np.diff(logs[-3:]) if size > 2 else np.zeros(2)

@@ -54,7 +54,7 @@ def test_a_worker_killed_in_mid_run_loses_nothing(client, monkeypatch, tmp_path)
         return map_shards(partial(dying_once, tmp_path / "died", block), *arguments)
 
     map_shards = cluster.map_shards
-    monkeypatch.setattr(cluster, "map_shards", with_a_death)
+    monkeypatch.setattr("masterbench.methods.paths._ensemble.map_shards", with_a_death)
     assert digits(scheduler=client, samples=10**6) == digits(samples=10**6)
     assert (tmp_path / "died").exists()
 

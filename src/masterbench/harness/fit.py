@@ -87,7 +87,7 @@ def _moment_fits(
     centred = states - centre
 
     def fit(values: Floats, what: str, offset: float = 0.0) -> Fit:
-        found, wanted = counts @ values / counts.sum(), law @ values
+        found, wanted = float(counts @ values / counts.sum()), float(law @ values)
         text = f"{what} is {found + offset:.6g}, where {wanted + offset:.6g} is exact"
         return Fit(chernoff_p_value(values - wanted, law, found - wanted, counts.sum()), text)
 

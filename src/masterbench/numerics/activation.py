@@ -41,7 +41,7 @@ class ActivationLine:
     def __init__(self, rates: JumpRates) -> None:
         self.rates = rates
         jumps = rates.jumps[:, 0]
-        powers = np.arange(min(jumps.min(), -1), max(jumps.max(), 1))[:, None]
+        powers = np.arange(jumps.min(initial=-1), jumps.max(initial=1))[:, None]
         self._crossing = 1.0 * ((powers >= 0) & (powers < jumps)) - (
             (jumps <= powers) & (powers < 0)
         )

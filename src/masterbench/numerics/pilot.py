@@ -93,7 +93,7 @@ def survey(
             pace = _size(change[:size]) / (_size(moves) + scale / 1000)
             error = max(_bias(change, scale) / accuracy, (pace.max() / _FASTEST_PACE) ** 2)
             moving = (abs(moves) > scale[:, None] / 300).any(axis=0).sum() >= _PATHS / 8
-        return _Attempt(state.copy(), row, error, moving)
+        return _Attempt(state.copy(), row, error, bool(moving))
 
     edges, rows, length, tries, proven = [0.0], [_summary(state)], math.inf, 0, 0.0
     paths = state.copy()
