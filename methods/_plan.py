@@ -21,6 +21,7 @@ _WORK_OF_IMPLICIT_STEPS = 3e7
 _WORK_OF_A_STIFF_SOLVE = 3e10
 _WORK_OF_A_RELAXATION = 1e11
 _MOST_SPECIES_TO_RANK = 100
+_DISTANT_COUNT = 100
 RELAXED_SHARE = 0.1
 
 
@@ -69,11 +70,17 @@ def _in_the_long_run(
     )
     if problem.quantity == "stationary" and _fills_in(network):
         yield elimination._replace(work=_TRIAL_WORK)
+        iteration = Choice(
+            "krylov", "elimination fills in, and the process mixes fast", strict=True
+        )
         if time := _relaxed(network, settings):
+            # A march follows the law all the way from the start, which iteration can forget.
+            if network.start.mean.max() > _DISTANT_COUNT:
+                yield iteration._replace(work=30 * _TRIAL_WORK)
             reason = f"elimination fills in, and this linear network has settled by t = {time:.3g}"
             yield Choice("uniformization", reason, _WORK_OF_A_RELAXATION, relaxed=time)
         before = len(failures)
-        yield Choice("krylov", "elimination fills in, and the process mixes fast", strict=True)
+        yield iteration
         if not any(error.limit in ("states", "work") for error in failures[before:]):
             yield elimination
     else:

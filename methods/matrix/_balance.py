@@ -69,6 +69,7 @@ def quasi_stationary(chain: Chain) -> LongRun:
     elimination = chain.eliminate(alive, escaping=chain.dead_ends)
     one_group = np.zeros(int(alive.sum()), dtype=np.int64)
     vector = elimination.stays(widen(chain.start))
+    stays = np.exp(np.where(chain.dead_ends, logs(vector), -np.inf))
     levels, step, change = log_shares(vector[alive], one_group), np.inf, np.inf
     for iteration in range(1, _MOST_ITERATIONS):
         after = elimination.stays(vector)
@@ -89,7 +90,7 @@ def quasi_stationary(chain: Chain) -> LongRun:
     if iteration == _MOST_ITERATIONS - 1:
         doubt = Doubt(change * iteration, "no-gap", NO_GAP["no-gap"])
     decay_rate = elimination.shift + math.exp(log_total(vector) - log_total(after))
-    return LongRun(np.exp(law), doubt, logs=law, decay_rate=decay_rate)
+    return LongRun(np.exp(law), doubt, logs=law, decay_rate=decay_rate, strays=stays * chain.rates)
 
 
 def _change(before: Floats, after: Floats, floor: float | None) -> float:

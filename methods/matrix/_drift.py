@@ -34,6 +34,11 @@ class Flow(NamedTuple):
     def diverged(self) -> Bools:
         return np.asarray(abs(self.ends).max(axis=1) >= CEILING)
 
+    @property
+    def gone(self) -> Bools:
+        """A count that only gathers, as a product does, gains too little a step to diverge."""
+        return self.diverged | (self.moving & (abs(self.ends).max(axis=1) > 10 * _FAR[-1]))
+
 
 def drift(network: Network, points: Floats, times: Floats | float = 0.0) -> Floats:
     """The mean velocity at each point. A jump fades out over the last step of a range."""
@@ -101,7 +106,7 @@ def explodes(network: Network, point: Floats, begin: float, end: float) -> bool:
 class Outlook(NamedTuple):
     """Where the flow comes to rest, from the start and from far away in every direction.
 
-    It is ``confined`` if it comes back from everywhere, and ``runs_off`` if it diverges anywhere.
+    It is ``confined`` if it comes back from everywhere, and ``runs_off`` if it is gone anywhere.
     """
 
     rests: Floats
@@ -109,8 +114,11 @@ class Outlook(NamedTuple):
     runs_off: bool
 
 
-def outlook(network: Network, faces: Bools) -> Outlook:
-    """Follow the flow back from the farthest states that the reactions allow past ``faces``."""
+def outlook(network: Network, faces: Bools, extinctions: bool = False) -> Outlook:
+    """Follow the flow back from the farthest states that the reactions allow past ``faces``.
+
+    With ``extinctions``, also from those in which one species is at its least, or all but one.
+    """
     if len(network.names) == 1:
         return _along_the_line(network, faces)
     from scipy.optimize import linprog
@@ -118,22 +126,23 @@ def outlook(network: Network, faces: Bools) -> Outlook:
     start = network.start.mean
     jumps = network.stoichiometry[list(network.structure.active)].T
     normals = np.kron(np.eye(len(start)), [[-1.0], [1.0]])[faces]
+    directions = [normals, normals.sum(axis=0)]
+    if extinctions:
+        directions += [2 * np.eye(len(start)) - 1, 1 - 2 * np.eye(len(start))]
     probes = []
     for far in _FAR:
         above = np.minimum(network.highest - start, far)
         below = np.minimum(start - network.lowest, far)
-        for direction in np.unique(np.vstack([normals, normals.sum(axis=0)]), axis=0):
+        for direction in np.unique(np.vstack(directions), axis=0):
             # The small cost of each firing keeps the other species where they are.
             best = linprog(1e-6 - direction @ jumps, np.vstack([jumps, -jumps]), [*above, *below])
             probes.append(start + jumps @ best.x if best.success else start)
         probes.append(start)
-    paths = flow(network, np.array(probes))
+    paths = flow(network, np.round(probes, 5))  # a species that has died out must be exactly 0
     near, far_off = np.split(paths.ends, 2)
     agree = (abs(near - far_off) <= 0.1 * abs(near) + 2).all(axis=1)
-    # A count that only gathers, as a product does, gains too little a step to reach the ceiling.
-    gone = paths.diverged | (paths.moving & (abs(paths.ends).max(axis=1) > 10 * _FAR[-1]))
-    agree &= ~gone[: len(near)]
-    return Outlook(near[agree], bool(agree.all()), bool(paths.diverged.any()))
+    agree &= ~paths.gone[: len(near)]
+    return Outlook(near[agree], bool(agree.all()), bool(paths.gone.any()))
 
 
 def _along_the_line(network: Network, faces: Bools) -> Outlook:

@@ -29,6 +29,7 @@ class LongRun(NamedTuple):
     """A law on a chain, whose closed classes reflect at the box.
 
     ``escapes`` is the chance of leaving the box by each jump before such a class is reached.
+    ``strays`` is the same for a law given survival, of which it is no error.
     A probability below ``noise`` may be rounding alone.
     """
 
@@ -38,6 +39,7 @@ class LongRun(NamedTuple):
     logs: Floats | None = None
     decay_rate: float | None = None
     noise: float = 0.0
+    strays: Floats | None = None
 
 
 Solver = Callable[[Chain], LongRun]
@@ -72,7 +74,9 @@ def long_run_law(
         lost = np.zeros(len(piled)) if found.escapes is None else box.by_face(found.escapes)
         edges.append(float((piled + lost).sum()))
         escapes.append(float(lost.sum()))
-        returns = search.large and vanishes(escapes) and not search.outlook.runs_off
+        search.note_exits(found.strays if found.escapes is None else found.escapes)
+        returns = edges[-1] > allowed and search.large and vanishes(escapes)
+        returns = returns and not search.outlook.runs_off
         settled = edges[-1] <= allowed or (returns and piled.sum() <= allowed)
         if not settled and search.forget_a_distant_start():
             before, edges, escapes = None, [], []
@@ -140,9 +144,10 @@ def _far_warnings(search: Search, returns: bool) -> list[str]:
 
 def _refuse_if_unsettled(search: Search, edges: list[float], by_face: Floats, law: str) -> None:
     stalled = len(edges) > _STALLS and edges[-1] > 0.8 * edges[-1 - _STALLS]
-    if stalled and search.large and not search.outlook.confined:
+    spreads = stalled and search.large and not search.outlook.confined
+    if name := search.fastest_grower(by_face) if spreads else search.runaway():
         raise SolveError(
-            f"there seems to be no {law} law: {search.fastest_grower(by_face)} spreads without "
+            f"there seems to be no {law} law: {name} spreads without "
             f"bound, past each box up to {len(search.box.space):,} states; ask for the "
             "distribution at a time instead",
             limit="no-law",

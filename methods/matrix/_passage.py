@@ -75,6 +75,7 @@ def passage_moments(problem: Problem, settings: Settings) -> FirstPassage:
         history.append(now := _estimate(chain))
         by_face = box.by_face(now.escapes)
         escapes.append(float(by_face.sum()))
+        search.note_exits(now.escapes)
         if not box.open_faces.any():
             return _concluded(now, chain)
         contained = escapes[-1] <= allowed
@@ -177,7 +178,10 @@ def _unbounded(
 ) -> FirstPassage | None:
     """The answer if mass keeps escaping, however large the box; None while that is not clear."""
     enclosed = (chain.outer & (chain.classes >= 0)).any() and escapes[-1] > 0
-    if len(history) < 4 or (search.outlook.confined and not enclosed):
+    if len(history) < 4:
+        return None
+    confined = search.outlook.confined and search.runaway() is None
+    if confined and not enclosed:
         return None
     if _target_lies_ahead(chain, history[-1]):
         return None
@@ -185,9 +189,9 @@ def _unbounded(
     runaway = search.fastest_grower(search.box.by_face(history[-1].escapes))
     steady = _close(reaches[1], reaches[2], tol / 10) and escapes[-1] > 0.99 * escapes[-2]
     if steady and (search.large or (search.outlook.runs_off and len(chain.space) > 2000)):
-        cause = _STUCK if search.outlook.confined else f"{runaway} can run off for good"
+        cause = _STUCK if confined else f"{runaway} can run off for good"
         return _never(math.exp(reaches[2]), chain, cause)
-    if search.outlook.confined:
+    if confined:
         return None
     means = np.exp([found.mean - history[-1].mean for found in history[-3:]])
     if not search.large or not means[2] - means[1] >= 0.99 * (means[1] - means[0]) > 0:

@@ -38,6 +38,7 @@ class Search:
         self.box = Box(network, starts, budget, stop=self._target)
         self._looked = np.zeros(2 * len(network.names), dtype=np.bool_)
         self._outlook = Outlook(network.start.mean[None], confined=True, runs_off=False)
+        self._exits: list[tuple[float, Ints]] = []
 
     def chain(self) -> Chain:
         return Chain(self.box.space, self.box.spread(self._weights), self.box.budget)
@@ -79,12 +80,36 @@ class Search:
         end = flow(network, start[None]).ends[0]
         spread = 1 + 7 * np.sqrt(abs(end) + 1)
         gain = np.log((abs(end - start) + spread) / (abs(end - state) + spread)).sum()
-        if gain < np.log(_GAIN_WORTH_A_NEW_START) or self.outlook.runs_off:
+        if gain < np.log(_GAIN_WORTH_A_NEW_START):
+            return False
+        # That every state can drain does not say that it will: mass may run off on the way.
+        if not outlook(network, self.box.open_faces, extinctions=True).confined:
             return False
         self._network = copy(network)
         self._network.start = InitialLaw(state, np.zeros(len(state)), ())
         self._begin(state[None], np.ones(1), self.box.budget)
         return True
+
+    def note_exits(self, escapes: Floats | None) -> None:
+        """Keep the state by which most leaves this box, given the chance for each jump."""
+        if escapes is not None:
+            chances, states = escapes.sum(axis=0), self.box.space.states
+            self._exits.append((float(chances.max()), states[chances.argmax()].copy()))
+
+    def runaway(self) -> str | None:
+        """A species that carries as much out of each wider box, on a way that never turns back.
+
+        The outlook misses a way that opens by chance, as for prey whose predators die out.
+        """
+        start = self._network.start.mean
+        if len(self._exits) < 3 or not self.large or len(start) > MOST_SPECIES_IN_A_FLOW:
+            return None
+        chances, (first, _, last) = map(np.array, zip(*self._exits[-3:], strict=True))
+        index = int(abs(last - first).argmax())
+        farther = abs(last - start)[index] >= 2 * abs(first - start)[index] + 1
+        if not (farther and chances[0] > 0 and (chances[1:] >= 0.99 * chances[:-1]).all()):
+            return None
+        return self._network.names[index] if flow(self._network, last[None]).gone[0] else None
 
     def fastest_grower(self, by_face: Floats) -> str:
         return self._network.names[int(np.argmax(by_face)) // 2]

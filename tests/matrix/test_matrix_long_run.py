@@ -8,6 +8,8 @@ from scipy import linalg, special, stats
 
 from masterbench import Settings, answer_with, pose
 from masterbench.errors import NotApplicableError, SolveError
+from masterbench.methods.matrix._balance import quasi_stationary, stationary
+from masterbench.methods.matrix._long_run import long_run_law
 from masterbench.model import Network, Poisson, Reaction, Species
 
 BOTH = pytest.mark.parametrize("method", ["gth", "eigen"])
@@ -87,6 +89,44 @@ def test_a_distant_start_leaves_its_conserved_sums():
 def test_a_distant_start_that_matters_is_kept(jumps):
     with pytest.raises(SolveError):
         law_of("gth", network({"X": 10**9 + 1}, *jumps), max_work=1e8)
+
+
+PREDATION = "X -> 2 X @ X", "X + Y -> 2 Y @ 0.2 * X * Y", "Y -> 0 @ Y"
+QUEUE_PAST_40 = "X -> 0 @ 1", "0 -> X @ 2 * (X > 40)", "Y -> 0 @ Y"
+
+
+@pytest.mark.parametrize(
+    ("start", "jumps"),
+    [({"X": 41, "Y": 300}, QUEUE_PAST_40), ({"X": 500, "Y": 1}, (*PREDATION, "X -> 0 @ X / 2"))],
+    ids=["at a steady pace", "once the predators are gone"],
+)
+def test_a_start_that_can_drain_but_may_run_off_is_kept(start, jumps):
+    with pytest.raises(SolveError):
+        law_of("gth", network(start, *jumps), max_states=10_000)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "solver"), [("stationary", stationary), ("quasi-stationary", quasi_stationary)]
+)
+def test_prey_that_outlive_their_predators_have_no_law(quantity, solver):
+    problem = pose(network({"X": 5, "Y": 5}, *PREDATION), quantity)
+    with pytest.raises(SolveError, match="X spreads") as refused:
+        long_run_law(problem, Settings(max_states=30_000), solver, telling=1000)
+    assert refused.value.limit == "no-law"
+
+
+def test_a_steady_runaway_far_from_two_species_is_named():
+    model = network({"X": 0, "Y": 0}, *QUEUE_PAST_40, "0 -> X @ 0.1", "0 -> Y @ 1")
+    assert "metastable" in answer_with("gth", pose(model, "stationary")).warnings[0]
+
+
+def test_escapes_that_fall_fast_are_not_taken_for_a_power():
+    moran = "A -> B @ A * B", "B -> A @ A * B"
+    made = "0 -> C @ A", "C -> 0 @ C", "0 -> D @ 1 + B", "D -> 0 @ D"
+    model = network({"A": 3, "B": 7, "C": 0, "D": 0}, *moran, *made)
+    law = answer_with("krylov", pose(model, "stationary"))
+    assert not law.warnings
+    assert law.probabilities[0] @ law.states == pytest.approx([3, 7, 3, 8])
 
 
 def test_three_species_that_bind_are_solved_without_elimination():
