@@ -37,7 +37,8 @@ class Flow(NamedTuple):
     @property
     def gone(self) -> Bools:
         """A count that only gathers, as a product does, gains too little a step to diverge."""
-        return self.diverged | (self.moving & (abs(self.ends).max(axis=1) > 10 * _FAR[-1]))
+        far = abs(self.ends).max(axis=1) > 10 * _FAR[-1]
+        return np.asarray(self.diverged | (self.moving & far))
 
 
 def drift(network: Network, points: Floats, times: Floats | float = 0.0) -> Floats:

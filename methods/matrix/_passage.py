@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from masterbench.answer import FirstPassage
-from masterbench.arrays import Floats
+from masterbench.arrays import Floats, Ints
 from masterbench.model.expression import names_in
 from masterbench.model.intervals import bounds
 from masterbench.model.state_space import FIRST_FACE
@@ -70,12 +70,14 @@ def passage_moments(problem: Problem, settings: Settings) -> FirstPassage:
     search, allowed = Search(problem, settings), _ESCAPE_SHARE * settings.tol
     history: list[_Estimate] = []
     escapes: list[float] = []
+    earlier: tuple[Floats, Ints] | None = None
     while True:
         chain, box = search.chain(), search.box
         history.append(now := _estimate(chain))
         by_face = box.by_face(now.escapes)
         escapes.append(float(by_face.sum()))
         search.note_exits(now.escapes)
+        latest = by_face / (allowed / len(by_face)), np.repeat(box.widths, 2)
         if not box.open_faces.any():
             return _concluded(now, chain)
         contained = escapes[-1] <= allowed
@@ -90,7 +92,16 @@ def passage_moments(problem: Problem, settings: Settings) -> FirstPassage:
         elif (answer := _unbounded(search, chain, history, escapes)) is not None:
             return answer
         else:
-            box.grow(by_face > allowed / len(by_face))
+            enough = _still_to_go(*earlier, *latest) if earlier and search.large else None
+            box.grow(latest[0] > 1, enough=enough)
+        earlier = latest
+
+
+def _still_to_go(before: Floats, narrower: Ints, excess: Floats, widths: Ints) -> Floats:
+    """How far each face has to move, if its ``excess`` of escapes goes on falling exponentially."""
+    with np.errstate(all="ignore"):
+        ahead = (widths - narrower) * np.log(excess) / np.log(before / excess)
+    return np.where(ahead > 0, _CHECKING_GROWTH * widths + ahead, np.inf)
 
 
 def _estimate(chain: Chain) -> _Estimate:

@@ -19,6 +19,7 @@ from ._drift import MOST_SPECIES_IN_A_FLOW, Outlook, flow, outlook
 
 TELLING = 20_000  # states, past which a box that still leaks is taken to show a trend
 _STATES_WORTH_A_NEW_START, _GAIN_WORTH_A_NEW_START = 2000, 4
+_STILL_AS_LIKELY = 0.9
 
 
 class Search:
@@ -97,19 +98,25 @@ class Search:
             self._exits.append((float(chances.max()), states[chances.argmax()].copy()))
 
     def runaway(self) -> str | None:
-        """A species that carries as much out of each wider box, on a way that never turns back.
+        """A species that carries as much out of a box twice as wide, never to turn back.
 
         The outlook misses a way that opens by chance, as for prey whose predators die out.
         """
         start = self._network.start.mean
-        if len(self._exits) < 3 or not self.large or len(start) > MOST_SPECIES_IN_A_FLOW:
+        if not self._exits or not self.large or len(start) > MOST_SPECIES_IN_A_FLOW:
             return None
-        chances, (first, _, last) = map(np.array, zip(*self._exits[-3:], strict=True))
-        index = int(abs(last - first).argmax())
-        farther = abs(last - start)[index] >= 2 * abs(first - start)[index] + 1
-        if not (farther and chances[0] > 0 and (chances[1:] >= 0.99 * chances[:-1]).all()):
+        chance, state = self._exits[-1]
+        index = int(abs(state - start).argmax())
+        way = (state - start)[index]
+        halfway = [
+            was for was, near in self._exits if 0 < (near - start)[index] * way <= way**2 / 2
+        ]
+        if not (
+            halfway and chance >= _STILL_AS_LIKELY * halfway[-1] > self.box.budget.settings.tol
+        ):
             return None
-        return self._network.names[index] if flow(self._network, last[None]).gone[0] else None
+        onward = flow(self._network, state[None].astype(np.float64))
+        return self._network.names[index] if onward.gone[0] else None
 
     def fastest_grower(self, by_face: Floats) -> str:
         return self._network.names[int(np.argmax(by_face)) // 2]

@@ -10,6 +10,7 @@ from masterbench import Settings, answer_with, pose
 from masterbench.errors import NotApplicableError, SolveError
 from masterbench.methods.matrix._balance import quasi_stationary, stationary
 from masterbench.methods.matrix._long_run import long_run_law
+from masterbench.methods.matrix._passage import _still_to_go
 from masterbench.model import Network, Poisson, Reaction, Species
 
 BOTH = pytest.mark.parametrize("method", ["gth", "eigen"])
@@ -113,6 +114,12 @@ def test_prey_that_outlive_their_predators_have_no_law(quantity, solver):
     with pytest.raises(SolveError, match="X spreads") as refused:
         long_run_law(problem, Settings(max_states=30_000), solver, telling=1000)
     assert refused.value.limit == "no-law"
+
+
+def test_a_box_grows_no_further_than_the_fall_of_its_escapes_asks():
+    before, excess = np.array([1e8, 1e8, 1e8]), np.array([1e2, 1e8, 1e9])
+    moves = _still_to_go(before, np.full(3, 300), excess, np.full(3, 600))
+    assert moves == pytest.approx([100 + 0.2 * 600, np.inf, np.inf])
 
 
 def test_a_steady_runaway_far_from_two_species_is_named():
