@@ -89,8 +89,9 @@ class _Arnoldi:
                 column[: len(known)] += (overlaps := known @ vector)
                 vector -= overlaps @ known
             self.size += 1
-            column[self.size] = rest = np.linalg.norm(vector)
-            self.complete = rest <= 4 * EPSILON * abs(column).max() or self.size == len(vector)
+            column[self.size] = rest = float(np.linalg.norm(vector))
+            noise = 4 * EPSILON * float(abs(column).max())
+            self.complete = rest <= noise or self.size == len(vector)
             self._basis[self.size] = vector / rest if rest else 0.0
         return self._matrix[: self.size, : self.size]
 
