@@ -33,7 +33,9 @@ class BinaryAnnihilationCase(Case):
         yield BinaryAnnihilation().ask("fixed-start", times=(0.02, 0.1, 0.5))
         crowd = BinaryAnnihilation(start=250, poisson=True)
         yield crowd.ask("poisson-250", times=(0.001, 0.1, 1), regime="hard")
-        yield BinaryAnnihilation(start=5, poisson=True).ask("poisson-5", times=(0.02, 0.08))
+        yield BinaryAnnihilation(start=5, poisson=True).ask(
+            "poisson-5", times=(0.02, 0.08), quick=False
+        )
         sparse = BinaryAnnihilation(start=1, poisson=True)
         yield sparse.ask("poisson-1-moments", "moments", (0.2, 1, 5))
         sizes, times = (16, 32, 64, 128), (0.25, 0.5)

@@ -93,7 +93,7 @@ class SchloeglCase(Case):
     def questions(self) -> Iterator[Question]:
         yield _low(8).ask("stationary", "stationary")
         yield on_ladder("switching-sizes", _low, (32, 64, 128, 256), "first-passage")
-        yield Schloegl().ask("from-the-divide", times=(0.125, 0.5))
+        yield Schloegl().ask("from-the-divide", times=(0.125, 0.5), quick=False)
         yield on_ladder("one-peak-sizes", _one_peak, (32, 64, 128, 256), "stationary")
         yield Schloegl().ask("moments", "moments", (0.125, 0.5), quick=False)
         yield _low(4).ask("switching-cdf", "first-passage", (2, 8, 32), quick=False)

@@ -62,7 +62,7 @@ class YuleFurryCase(Case):
     def questions(self) -> Iterator[Question]:
         yield YuleFurry().ask("fixed-start", times=(0.25, 0.5, 1))
         yield YuleFurry(0.5, 2, True, Swing(0.8)).ask("periodic-poisson", times=(0.5, 1.5))
-        yield YuleFurry().ask("moments", "moments", (0.25, 0.5, 1))
+        yield YuleFurry().ask("moments", "moments", (0.25, 0.5, 1), quick=False)
         yield YuleFurry(poisson=True).ask("poisson-start", times=(0.25, 1), quick=False)
         yield YuleFurry(0.5, swing=Swing(0.8)).ask("periodic", times=(0.5, 1.5), quick=False)
         yield YuleFurry(start=1).ask("long", times=(2, 3.5), regime="hard", quick=False)
