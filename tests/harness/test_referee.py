@@ -189,6 +189,14 @@ def test_an_answer_that_is_not_a_number_is_wrong():
     assert judged(planted(solve))["status"] == "wrong"
 
 
+@pytest.mark.parametrize(("name", "status"), [("auto", "pass"), ("planted", "wrong")])
+def test_auto_alone_may_turn_to_sampling_in_a_sweep(name, status):
+    def solve(problem, settings):
+        return sampler().solve(problem, settings) if settings.tol == 1e-6 else exact_law(problem)
+
+    assert judged(planted(solve, name=name))["status"] == status
+
+
 def test_a_claim_that_is_none_of_the_five_is_named():
     with pytest.raises(mb.InputError, match="claim must return"):
         judged(planted(lambda problem, _: exact_law(problem), mb.Unbiased))

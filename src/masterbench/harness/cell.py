@@ -111,10 +111,14 @@ class _Examination:
         if not isinstance(self.claim, Claim):
             raise InputError(f"claim must return an object such as Exact(), not {self.claim!r}")
         self.main = attempt(method, problem, self.settings, reference, profile.repeat_for)
-        if method.name == "auto" and self.main.fit is not None:
+        if self.had_to_sample(self.main):
             self.claim = Unbiased()
         self.trials = [self.main]
         self.points: list[dict[str, Any]] = []
+
+    def had_to_sample(self, trial: Trial) -> bool:
+        """``auto`` samples, and warns that it did, where no exact method is within the limits."""
+        return self.method.name == "auto" and trial.fit is not None
 
     def outcome(self, sweep: bool) -> Outcome:
         verdict = self.judge(self.main)
@@ -148,6 +152,8 @@ class _Examination:
         if trial.refusal:
             return rules.at_limit(self.method, trial.limit, trial.notice)
         match self.claim:
+            case Exact() if self.had_to_sample(trial):
+                return rules.at_limit(self.method, "work", trial.notice)
             case Exact():
                 return rules.judge_exact(self.method, trial, self.claim)
             case Unbiased():
