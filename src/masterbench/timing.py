@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import threading
 import time
@@ -112,6 +113,18 @@ def _fastest_repeat(job: Callable[[], object], best: float, repeat_for: float) -
 
 def _once(job: Callable[[], Result]) -> Timed[Result]:
     compiled, started = COMPILE_CLOCK.seconds, time.perf_counter()
-    result = job()
+    with _without_full_collections():
+        result = job()
     elapsed, compiled = time.perf_counter() - started, COMPILE_CLOCK.seconds - compiled
     return Timed(result, max(elapsed - compiled, 1e-9), compiled)
+
+
+@contextmanager
+def _without_full_collections() -> Iterator[None]:
+    """One walks every object that numba and SymPy hold, and would add 0.1 s to a chance job."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, 2**30)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)

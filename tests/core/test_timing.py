@@ -1,5 +1,6 @@
 """Which runs ``timed`` makes and reports, on a clock that the job itself moves."""
 
+import gc
 from types import SimpleNamespace
 
 import pytest
@@ -48,3 +49,9 @@ def test_only_a_short_job_is_run_again_after_compiling(scripted):
 
 def test_a_result_that_is_not_worth_timing_is_run_once(scripted):
     assert scripted([0.001], repeat_for=1, worth_timing=lambda _: False)[1] == 1
+
+
+def test_a_full_garbage_collection_waits_until_the_job_is_done():
+    before = gc.get_threshold()
+    assert timing.timed(gc.get_threshold).result[2] > before[2]
+    assert gc.get_threshold() == before

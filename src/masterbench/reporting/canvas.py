@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -73,7 +74,10 @@ def label_decades(axis: Axis, zero_at: float | None = None) -> None:
 
     low, high = sorted(axis.get_view_interval())
     narrow = high - low < 2.2
-    ticks = MaxNLocator(5, integer=not narrow).tick_values(low, high)
+    ticks = list(MaxNLocator(5, integer=not narrow).tick_values(low, high))
+    if narrow and high - low > 1:
+        decades = range(math.floor(low), math.ceil(high))
+        ticks = [decade + math.log10(factor) for decade in decades for factor in (1, 3)]
     lowest = low if zero_at is None else zero_at + 0.06 * (high - low)
     shown = [tick for tick in ticks if lowest <= tick <= high]
     labels = [
