@@ -189,10 +189,14 @@ def test_an_answer_that_is_not_a_number_is_wrong():
     assert judged(planted(solve))["status"] == "wrong"
 
 
-@pytest.mark.parametrize(("name", "status"), [("auto", "pass"), ("planted", "wrong")])
-def test_auto_alone_may_turn_to_sampling_in_a_sweep(name, status):
+@pytest.mark.parametrize(
+    ("name", "bias", "status"), [("auto", 0, "pass"), ("auto", 1, "wrong"), ("planted", 0, "wrong")]
+)
+def test_auto_alone_may_turn_to_sampling_in_a_sweep(name, bias, status):
+    drawing = sampler(bias=lambda _: bias)
+
     def solve(problem, settings):
-        return sampler().solve(problem, settings) if settings.tol == 1e-6 else exact_law(problem)
+        return drawing.solve(problem, settings) if settings.tol == 1e-6 else exact_law(problem)
 
     assert judged(planted(solve, name=name))["status"] == status
 

@@ -153,7 +153,7 @@ class _Examination:
             return rules.at_limit(self.method, trial.limit, trial.notice)
         match self.claim:
             case Exact() if self.had_to_sample(trial):
-                return rules.at_limit(self.method, "work", trial.notice)
+                return rules.judge_unbiased(self.method, trial)
             case Exact():
                 return rules.judge_exact(self.method, trial, self.claim)
             case Unbiased():
