@@ -13,6 +13,7 @@ from masterbench.answer import Answer, Distribution, Expectation, Moments
 from masterbench.arrays import Floats, Ints
 from masterbench.averages import average
 from masterbench.errors import SolveError
+from masterbench.method import COMMON_LIMITS
 from masterbench.model.expression import Name
 from masterbench.model.state_index import distinct_rows
 from masterbench.problem import Problem
@@ -23,7 +24,7 @@ from ._march import SMALLEST_BUDGET, March, Record
 LIMITS = {
     "explosion": "the process reaches infinite counts in a finite time",
     "rounding": "rounding errors may add up to more than the tolerance",
-    "tails": "an average is carried by states too far out in the tails",
+    "tails": COMMON_LIMITS["tails"],
 }
 
 _PROBABILITIES_A_STATE = 32

@@ -90,11 +90,10 @@ def timed(
     result, first, compiled = _once(job)
     imported = len(sys.modules) - modules
     cold = compiled > 0 or imported > 0
-    disturbed = first < (
-        _SHORT_BESIDE_IMPORTS + _LONGEST_IMPORT_OF_A_MODULE * imported
-        if imported
-        else _SHORT_BESIDE_LOADING * cold
-    )
+    if imported:
+        disturbed = first < _SHORT_BESIDE_IMPORTS + _LONGEST_IMPORT_OF_A_MODULE * imported
+    else:
+        disturbed = compiled > 0 and first < _SHORT_BESIDE_LOADING
     best = first
     if worth_timing(result) and (disturbed or first < repeat_for):
         best = _fastest_repeat(job, first, repeat_for)
